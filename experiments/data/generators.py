@@ -1,0 +1,58 @@
+"""Random designs, and responses from a sparse linear model."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import signal, sparse
+
+from experiments.data.dataset import Matrix
+
+
+def autoregressive_design(
+    rng: np.random.Generator, rows: int, columns: int, correlation: float
+) -> Float[np.ndarray, "rows columns"]:
+    """Standard Gaussian columns, of which i and j have correlation `correlation ** |i − j|`."""
+    X = rng.standard_normal((rows, columns))
+    X[:, 1:] *= np.sqrt(1 - correlation**2)
+    for row in X:  # in place, since X can take gigabytes
+        row[:] = signal.lfilter([1.0], [1.0, -correlation], row)
+    return X
+
+
+def equicorrelated_design(
+    rng: np.random.Generator, rows: int, columns: int, correlation: float
+) -> Float[np.ndarray, "rows columns"]:
+    """Standard Gaussian columns with the same correlation between every pair."""
+    X = rng.standard_normal((rows, columns))
+    X *= np.sqrt(1 - correlation)
+    X += np.sqrt(correlation) * rng.standard_normal((rows, 1))
+    return X
+
+
+def skewed_sparse_design(
+    rng: np.random.Generator, rows: int, columns: int, entries: int
+) -> sparse.csc_matrix:
+    """Gaussian entries with log-normal column counts: as in text, most columns are rare.
+
+    Entries that fall on one place are summed, so slightly fewer than `entries` are stored.
+    """
+    popularity = rng.lognormal(sigma=1.5, size=columns)
+    counts = rng.multinomial(entries, popularity / popularity.sum())
+    column_starts = np.concatenate([[0], np.cumsum(counts)])
+    row_indices = rng.integers(rows, size=entries, dtype=np.int32)
+    values = rng.standard_normal(entries)
+    X = sparse.csc_matrix((values, row_indices, column_starts), shape=(rows, columns))
+    X.sum_duplicates()
+    return X
+
+
+def linear_responses(
+    rng: np.random.Generator, X: Matrix, count: int, nonzeros: int, noise: float
+) -> Float[np.ndarray, "count n"]:
+    """Each row is `X β + noise · ε` for a new β, uniform on [−1, 1] at `nonzeros` places."""
+    rows, columns = X.shape
+    responses = np.empty((count, rows))
+    for response in responses:
+        coef = np.zeros(columns)
+        coef[rng.choice(columns, nonzeros, replace=False)] = rng.uniform(-1, 1, nonzeros)
+        response[:] = X @ coef + noise * rng.standard_normal(rows)
+    return responses
