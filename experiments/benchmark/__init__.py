@@ -1,0 +1,1 @@
+"""Times this library beside its peers at equal accuracy: `python -m experiments.benchmark`."""

@@ -1,0 +1,50 @@
+"""What the operating system says about the machine and this process."""
+
+import os
+import platform
+import re
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+
+_PACKAGES = ("jax", "numpy", "scipy", "scikit-learn", "celer", "python-glmnet", "adelie")
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def describe_machine() -> dict[str, str]:
+    """The processor, and the versions of the packages that are installed."""
+    description = {
+        "CPU": _proc_field("cpuinfo", "model name") or platform.machine(),
+        "cores": str(usable_cores()),
+        "Python": platform.python_version(),
+    }
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            description[package] = metadata.version(package)
+    return description
+
+
+def reset_peak_memory() -> int | None:
+    """Forget the peak so far and return the resident bytes; None except on Linux."""
+    try:
+        Path("/proc/self/clear_refs").write_text("5")
+    except OSError:
+        return None
+    return peak_memory()
+
+
+def peak_memory() -> int | None:
+    """The most bytes that were resident since the last reset; None except on Linux."""
+    kibibytes = _proc_field("self/status", "VmHWM")
+    return None if kibibytes is None else 1024 * int(kibibytes.split()[0])
+
+
+def _proc_field(file: str, name: str) -> str | None:
+    path = Path("/proc", file)
+    found = path.exists() and re.search(rf"^{name}\s*:\s*(.+)$", path.read_text(), re.MULTILINE)
+    return found[1] if found else None
