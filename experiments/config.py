@@ -23,10 +23,12 @@ Model = TypeVar("Model", bound=StrictModel)
 def load_config(path: Path | str, model: type[Model]) -> Model:
     """Read the TOML file at `path` as an instance of `model`."""
     try:
-        return model.model_validate(tomllib.loads(Path(path).read_text(encoding="utf-8")))
+        return model.model_validate(tomllib.loads(Path(path).read_text(encoding="utf-8-sig")))
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from error
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+    except UnicodeDecodeError as error:
+        raise ConfigError(f"{path} is not valid TOML: save it as UTF-8 ({error})") from error
+    except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{path} is not valid TOML: {error}") from error
     except ValidationError as error:
         raise ConfigError("\n  ".join([f"{path}:", *_describe_faults(error)])) from error
