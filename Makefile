@@ -1,0 +1,33 @@
+# Each target installs what it needs into $(VENV). For another Python: make test PYTHON=python3.13
+PYTHON ?= python3
+VENV ?= .venv
+PYTEST_ARGS ?=
+
+BIN := $(VENV)/bin
+VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+# The version is in the name, so that another Python gets a fresh environment.
+CREATED := $(VENV)/created-with-$(VERSION)
+
+.PHONY: demo test lint
+
+demo: $(VENV)/installed-experiments
+	$(BIN)/python -m experiments.demo
+
+# The tests of one file share compiled programs, so a file stays on one worker.
+test: $(VENV)/installed-dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(PYTEST_ARGS)
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(VENV)/installed-%: pyproject.toml $(CREATED)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@
+
+$(CREATED):
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "$(PYTHON) is not Python 3.11 or newer: set PYTHON to one that is" >&2; exit 1; }
+	$(PYTHON) -m venv $(if $(wildcard $(VENV)/created-with-*),--clear) $(VENV)
+	@touch $@

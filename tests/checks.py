@@ -1,0 +1,57 @@
+"""Assertions on results that several test files share."""
+
+import jax
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+import reference
+import sasvi_jax as sj
+
+TOLERANCE = {"float64": 1e-8, "float32": 2e-4}
+
+
+def assert_converged(result):
+    assert_array_equal(result.status, sj.Status.CONVERGED)
+    assert np.all(result.converged)
+    assert np.max(result.gap) <= TOLERANCE[result.gap.dtype.name]
+
+
+def assert_certified(result, X, y, gaps=reference.lasso_gaps):
+    """The result says that it converged, and NumPy's gap over all features agrees."""
+    assert_converged(result)
+    assert gaps(X, y, result.lambdas, result.coef).max() <= TOLERANCE[result.gap.dtype.name]
+
+
+def assert_optimal(result, model):
+    """The result is as good as cvxpy's solution, to within the gap that it reports."""
+    assert_converged(result)
+    result = jax.device_get(result)
+    coef, intercept = model.solve(result.lambdas)
+    excess = model.objectives(result.lambdas, result.coef, result.intercept)
+    excess = (excess - model.objectives(result.lambdas, coef, intercept)) / model.null_objective()
+    assert np.all(np.abs(excess) <= result.gap + 50 * np.finfo(result.gap.dtype).eps)
+    assert not result.coef[:, ~model.allowed].any()
+    assert not model.positive or result.coef.min() >= 0
+    assert model.fit_intercept or not result.intercept.any()
+    assert np.all(result.n_kept >= np.count_nonzero(coef[:, model.l1 > 0], axis=1))
+    return coef, intercept
+
+
+def assert_same_solutions(result, expected, atol=1e-6):
+    assert_converged(result)
+    assert_allclose(result.lambdas, expected.lambdas, rtol=1e-12)
+    assert_allclose(result.coef, expected.coef, atol=atol)
+    assert_allclose(result.intercept, expected.intercept, atol=atol)
+
+
+def lane(batch, index):
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], batch)
+
+
+def temporary_bytes(function, *arguments):
+    """The scratch memory of the compiled program, which is never run."""
+    return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+
+
+def float64_of_shape(*shape):
+    return jax.ShapeDtypeStruct(shape, np.float64)
