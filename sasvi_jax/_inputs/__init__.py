@@ -1,0 +1,1 @@
+"""Stage 1: turns what the caller gave into arrays, or says what is wrong with it."""

@@ -1,0 +1,100 @@
+"""Conversions and checks of single arguments. Shapes always raise; values only when concrete."""
+
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float
+
+
+def is_concrete(value: Any) -> bool:
+    """Whether the host can read all of `value` now."""
+    return not any(
+        isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
+        for leaf in jax.tree.leaves(value)
+    )
+
+
+def real_array(name: str, value: Any) -> Any:
+    """A NumPy or JAX array of real numbers. Host data stays on the host."""
+    if scipy.sparse.issparse(value):
+        raise TypeError(f"{name} must be dense")
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries")
+    if not isinstance(value, jax.Array):
+        try:
+            value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+            if value.dtype == object and value.ndim:
+                value = value.astype(float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    check_real(name, value.dtype)
+    return value
+
+
+def check_real(name: str, dtype: Any) -> None:
+    if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise TypeError(f"{name} must hold real numbers, not {dtype}")
+
+
+def working_dtype(*dtypes: Any) -> np.dtype:
+    """The widest float among `dtypes` that JAX allows, and at least float32."""
+    widths = [jnp.finfo(dtype).bits for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    widest = np.float32 if max(widths, default=64) <= 32 else np.float64
+    return np.dtype(jax.dtypes.canonicalize_dtype(widest))
+
+
+def cast(value: Any, dtype: np.dtype) -> Any:
+    """Casts on the host where it can, so that the value stays concrete under a trace."""
+    with np.errstate(over="ignore"):  # the check for infinities names the argument
+        return value if value.dtype == dtype else value.astype(dtype)
+
+
+def shaped_array(
+    name: str, value: Any, shape: tuple[int, ...], dtype: np.dtype
+) -> Float[Array, "..."]:
+    array = real_array(name, value)
+    if array.shape != shape:
+        wanted = f"have shape {shape}" if shape else "be a scalar"
+        raise ValueError(f"{name} must {wanted}, but has shape {array.shape}")
+    return cast(array, dtype)
+
+
+def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], wanted: str) -> None:
+    if is_concrete(value) and not np.all(holds(np.asarray(value))):
+        raise ValueError(f"{name} must {wanted}")
+
+
+def require_finite(name: str, value: Any) -> None:
+    require(name, value, np.isfinite, f"be finite in {value.dtype}, but holds NaN or infinity")
+
+
+def positive_array(
+    name: str, value: Any, shape: tuple[int, ...], dtype: np.dtype
+) -> Float[Array, "..."]:
+    array = shaped_array(name, value, shape, dtype)
+    require(name, array, lambda x: np.isfinite(x) & (x > 0), f"be positive and finite in {dtype}")
+    return array
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def static_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} sets a shape, so it must be a Python integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def static_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False (static under jit), not {value!r}")
+    return bool(value)

@@ -1,0 +1,50 @@
+"""The caller's X, y and options, checked and in one dtype."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Float
+
+from sasvi_jax._inputs.arrays import cast, real_array, require_finite, working_dtype
+from sasvi_jax._inputs.model import Model, check_model, check_response
+from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.sparse import SparseDesign, is_sparse, tile_matrix
+
+Design = DenseDesign | SparseDesign
+
+
+class Data(NamedTuple):
+    design: Design
+    y: Float[Array, " n"]
+    model: Model
+
+
+def check_data(X: Any, y: Any, options: dict[str, Any], loss: str = "squared") -> Data:
+    """Checks all but the values of X, since reading them costs as much as much of a fit."""
+    X, y = _matrix(X), real_array("y", y)
+    if 0 in X.shape:
+        raise ValueError(f"X must not be empty, but has shape {X.shape}")
+    dtype = working_dtype(X.dtype, y.dtype)
+    model = check_model(options, loss, X.shape, dtype)
+    return Data(_design(X, dtype), check_response(y, model, X.shape[0], dtype), model)
+
+
+def check_design_values(design: Design) -> None:
+    require_finite("X", design.matrix if isinstance(design, DenseDesign) else design.values)
+
+
+def prediction_design(X: Any, columns: int, dtype: Any) -> Design:
+    X = _matrix(X)
+    if X.shape[1] != columns:
+        raise ValueError(f"X must have {columns} columns, as in the fit, but has {X.shape[1]}")
+    return _design(X, working_dtype(X.dtype, dtype))
+
+
+def _matrix(X: Any) -> Any:
+    X = tile_matrix(X) if is_sparse(X) else real_array("X", X)
+    if len(X.shape) != 2:
+        raise ValueError(f"X must have two dimensions, but has shape {X.shape}")
+    return X
+
+
+def _design(X: Any, dtype: Any) -> Design:
+    return X.astype(dtype) if isinstance(X, SparseDesign) else DenseDesign(cast(X, dtype))

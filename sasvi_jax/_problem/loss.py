@@ -1,0 +1,159 @@
+"""The losses, with the intercept minimised out.
+
+`fitted` is Xβ and `predictor` is Xβ + b. Residuals are scaled so that the gradient of the loss is
+`-metric * residual`, and the loss is 1-smooth in the inner product that `metric` weights.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import xlogy
+from jaxtyping import Array, Float
+
+from sasvi_jax._inputs.model import static
+from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
+
+Vector = Float[Array, " n"]
+Scalar = Float[Array, ""]
+
+_MAX_INTERCEPT_STEPS = 100
+
+
+@dataclass(frozen=True)
+class Loss:
+    y: Vector
+    weight: Vector
+    fit_intercept: bool = static()
+
+    smoothness: ClassVar[float]
+    is_quadratic: ClassVar[bool]
+
+    @property
+    def metric(self) -> Vector:
+        return self.smoothness * self.weight
+
+    def inner(self, left: Vector, right: Vector) -> Scalar:
+        return dot(self.metric * left, right)
+
+    def centred(self, vector: Vector, weight: Vector | None = None) -> Vector:
+        """The part of `vector` that an intercept cannot fit."""
+        weight = self.weight if weight is None else weight
+        if not self.fit_intercept:
+            return vector
+        return vector - safe_divide(dot(weight, vector), weight.sum())
+
+    def predictor(self, fitted: Vector) -> Vector:
+        return fitted + self.intercept(fitted)
+
+    def intercept(self, fitted: Vector) -> Scalar:
+        raise NotImplementedError
+
+    def value(self, predictor: Vector) -> Scalar:
+        raise NotImplementedError
+
+    def residual(self, predictor: Vector) -> Vector:
+        raise NotImplementedError
+
+    def curvature(self, predictor: Vector) -> Vector:
+        raise NotImplementedError
+
+    def shrinkage_gap(self, predictor: Vector, shrink: Scalar) -> Scalar:
+        """The loss's part of the duality gap, at the dual point `shrink * residual`."""
+        raise NotImplementedError
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SquaredLoss(Loss):
+    smoothness: ClassVar[float] = 1.0
+    is_quadratic: ClassVar[bool] = True
+
+    def intercept(self, fitted: Vector) -> Scalar:
+        if not self.fit_intercept:
+            return jnp.zeros((), fitted.dtype)
+        return dot(self.weight, self.y - fitted) / self.weight.sum()
+
+    def value(self, predictor: Vector) -> Scalar:
+        return dot(self.weight, (self.y - predictor) ** 2) / 2
+
+    def residual(self, predictor: Vector) -> Vector:
+        return self.y - predictor
+
+    def curvature(self, predictor: Vector) -> Vector:
+        return self.weight
+
+    def shrinkage_gap(self, predictor: Vector, shrink: Scalar) -> Scalar:
+        return (1 - shrink) ** 2 * self.value(predictor)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LogisticLoss(Loss):
+    """`y` holds -1 and 1."""
+
+    smoothness: ClassVar[float] = 0.25
+    is_quadratic: ClassVar[bool] = False
+
+    def intercept(self, fitted: Vector) -> Scalar:
+        if not self.fit_intercept:
+            return jnp.zeros((), fitted.dtype)
+        return _logistic_intercept(self, fitted)
+
+    def value(self, predictor: Vector) -> Scalar:
+        return dot(self.weight, jax.nn.softplus(-self.y * predictor))
+
+    def residual(self, predictor: Vector) -> Vector:
+        return self.y * jax.nn.sigmoid(-self.y * predictor) / self.smoothness
+
+    def curvature(self, predictor: Vector) -> Vector:
+        return self.weight * jax.nn.sigmoid(predictor) * jax.nn.sigmoid(-predictor)
+
+    def shrinkage_gap(self, predictor: Vector, shrink: Scalar) -> Scalar:
+        """The divergence of the shrunk from the fitted probabilities of the wrong label."""
+        margin = self.y * predictor
+        wrong = jax.nn.sigmoid(-margin)
+        right = jax.nn.sigmoid(margin) + (1 - shrink) * wrong
+        log_ratio = jax.nn.softplus(jnp.log1p(-shrink) - margin)
+        return dot(self.weight, wrong * xlogy(shrink, shrink) + right * log_ratio)
+
+
+@jax.custom_jvp
+def _logistic_intercept(loss: LogisticLoss, fitted: Vector) -> Scalar:
+    """Newton's method, kept inside a bracket that it shrinks."""
+    weighted = loss.weight > 0
+    log_odds = jnp.log(jnp.sum(loss.weight, where=loss.y > 0)) - jnp.log(
+        jnp.sum(loss.weight, where=loss.y < 0)
+    )
+    low = log_odds - jnp.max(fitted, where=weighted, initial=-jnp.inf)
+    high = log_odds - jnp.min(fitted, where=weighted, initial=jnp.inf)
+    # The error after a Newton step is about the step squared.
+    small = epsilon(fitted.dtype) ** 0.5 / 4
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        point, low, high, _, steps = state
+        pull = dot(loss.metric, loss.residual(fitted + point))
+        low, high = jnp.where(pull > 0, point, low), jnp.where(pull < 0, point, high)
+        step = jnp.where(pull == 0, 0, pull / loss.curvature(fitted + point).sum())
+        done = ~(jnp.abs(step) > small)
+        inside = (low < point + step) & (point + step < high)
+        following = jnp.where(inside | done, point + step, (low + high) / 2)
+        return following, low, high, done | (following == point), steps + 1
+
+    start = log_odds - dot(loss.weight, fitted) / loss.weight.sum()
+    state = (start, low, high, jnp.bool_(False), jnp.int32(0))
+    return lax.while_loop(lambda s: ~s[3] & (s[4] < _MAX_INTERCEPT_STEPS), improve, state)[0]
+
+
+@_logistic_intercept.defjvp
+def _logistic_intercept_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    intercept = _logistic_intercept(*primals)
+
+    def pull(loss: LogisticLoss, fitted: Vector) -> Scalar:
+        return dot(loss.metric, loss.residual(fitted + intercept))
+
+    loss, fitted = primals
+    stiffness = loss.curvature(fitted + intercept).sum()
+    return intercept, safe_divide(jax.jvp(pull, primals, tangents)[1], stiffness)

@@ -1,0 +1,95 @@
+"""The problem that every solver sees: loss(Xβ) + λ Σ (l1ⱼ |βⱼ| + ½ l2ⱼ βⱼ²)."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from sasvi_jax._inputs.model import static
+from sasvi_jax._problem.dense import GatheredDesign
+from sasvi_jax._problem.loss import Loss, Scalar, Vector
+from sasvi_jax._problem.numerics import rounding, take
+from sasvi_jax._problem.shards import Shards
+
+Features = Float[Array, " p"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Penalty:
+    l1: Features
+    l2: Features | None
+    positive: bool = static()
+    may_have_unpenalised: bool = static()
+
+    def pull(self, correlation: Array) -> Array:
+        """What is compared with λ·l1 to tell whether a feature leaves zero."""
+        return correlation if self.positive else jnp.abs(correlation)
+
+    def less_ridge(self, correlation: Features, coef: Features, lam: Scalar) -> Features:
+        """Correlations of the Lasso that has the ridge term as further rows."""
+        return correlation if self.l2 is None else correlation - lam * self.l2 * coef
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """A feature of norm 0 (zero, constant, excluded or padding) counts as a column of zeros."""
+
+    design: Any
+    loss: Loss
+    penalty: Penalty
+    norm: Features  # in the loss's metric, and centred if there is an intercept
+    noise: Features  # the rounding error of a correlation with a vector of norm 1
+    null_objective: Scalar
+    valid: Bool[Array, ""]
+    shards: Shards
+
+    @property
+    def dtype(self) -> Any:
+        return self.norm.dtype
+
+    @property
+    def width(self) -> int:
+        """The number of features on this shard."""
+        return self.norm.size
+
+    @property
+    def rounding(self) -> float:
+        return rounding(self.dtype, self.loss.y.size)
+
+    @property
+    def dual_radius(self) -> Scalar:
+        """No dual optimum has a larger norm. For the Lasso it is ‖y‖."""
+        return jnp.sqrt(2 * self.null_objective)
+
+    def combine(self, coef: Features) -> Vector:
+        return self.shards.sum(self.design.combine(coef))
+
+    def correlate(self, vectors: Float[Array, "... n"]) -> Float[Array, "... p"]:
+        weighted = vectors * jnp.broadcast_to(self.loss.metric, vectors.shape)
+        correlation = self.design.correlate(weighted)
+        return jnp.where(jnp.broadcast_to(self.norm > 0, correlation.shape), correlation, 0)
+
+    def total(self, terms: Features) -> Scalar:
+        return self.shards.sum(terms.sum())
+
+    def take(self, values: Features, indices: Int[Array, " k"]) -> Float[Array, " k"]:
+        return self.shards.sum(take(values, indices))
+
+    def select(self, indices: Int[Array, " k"]) -> "Problem":
+        """The problem on these features alone, without their columns, on every shard."""
+        penalty, norm, noise = jax.tree.map(
+            lambda values: self.take(values, indices), (self.penalty, self.norm, self.noise)
+        )
+        penalty = replace(penalty, l1=jnp.where(norm > 0, penalty.l1, 1))
+        return replace(self, design=None, penalty=penalty, norm=norm, noise=noise, shards=Shards())
+
+    def gather(self, indices: Int[Array, " k"]) -> "Problem":
+        """As `select`, with the columns."""
+        selected = self.select(indices)
+        features = self.shards.sum(self.design.columns(indices))
+        features = jnp.where(selected.norm[:, None] > 0, features, 0)
+        return replace(selected, design=GatheredDesign(features))

@@ -1,0 +1,40 @@
+"""Reductions over features, which may be spread over a mesh axis."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float32, Int
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Shards:
+    """Without an axis every feature is local, and nothing travels."""
+
+    axis: str | None = None
+    size: int = 1
+
+    def sum(self, local: Array) -> Array:
+        return local if self.axis is None else lax.psum(local, self.axis)
+
+    def max(self, local: Array) -> Array:
+        # A gather, because a maximum across devices need not pass NaN on.
+        return local if self.axis is None else lax.all_gather(local, self.axis).max(axis=0)
+
+    def all(self, local: Array) -> Array:
+        return self.sum((~local).astype(jnp.int32)) == 0
+
+    def top_k(
+        self, priority: Float32[Array, " p"], k: int
+    ) -> tuple[Float32[Array, " k"], Int[Array, " k"]]:
+        """The k highest of all priorities, with local indices. Another shard's are padding."""
+        best, indices = lax.top_k(priority, min(k, priority.size))
+        if self.axis is None:
+            return best, indices
+        merged, positions = lax.top_k(lax.all_gather(best, self.axis, tiled=True), k)
+        owner, position = jnp.divmod(positions, best.size)
+        return merged, jnp.where(
+            owner == lax.axis_index(self.axis), indices[position], priority.size
+        )

@@ -1,0 +1,104 @@
+"""The public screening functions."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from sasvi_jax._inputs.arrays import positive_array, require_finite, shaped_array
+from sasvi_jax._problem.build import build_problem
+from sasvi_jax._problem.data import Data, check_data, check_design_values
+from sasvi_jax._problem.duality import evaluate
+from sasvi_jax._problem.loss import Scalar
+from sasvi_jax._problem.problem import Features, Problem
+from sasvi_jax._screening.region import Anchor, bounds, make_plane
+from sasvi_jax._screening.removal import removal_lambda
+from sasvi_jax._screening.rules import check_rule, keep, sasvi
+
+
+def sasvi_bounds(
+    X: Any, y: Any, coef: Any, lam1: Any, lam2: Any
+) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
+    """Upper bounds `(u_plus, u_minus)` on ⟨xⱼ, θ⟩ and ⟨-xⱼ, θ⟩ at the dual optimum θ of `lam2`.
+
+    Feature j is zero at `lam2` if both are below 1. `coef` is any estimate of the solution at
+    `lam1`; at the exact one these are the bounds of Theorem 3 in Liu et al. (2014). Invalid
+    values under a trace give NaN.
+    """
+    return _sasvi_bounds(*_check(check_data(X, y, {}), coef, lam1=lam1, lam2=lam2))
+
+
+def screen(
+    X: Any,
+    y: Any,
+    coef: Any,
+    lam1: Any,
+    lam2: Any,
+    *,
+    rule: str = "sasvi",
+    loss: str = "squared",
+    **model: Any,
+) -> Bool[Array, " p"]:
+    """True for each feature that `rule` keeps at `lam2`, given any estimate `coef` at `lam1`.
+
+    Every rule but "strong" is safe: what it discards is zero in every solution. Invalid values
+    under a trace keep every feature.
+    """
+    data = check_data(X, y, model, loss)
+    check_rule(rule, loss)
+    return _screen(*_check(data, coef, lam1=lam1, lam2=lam2), rule=rule)
+
+
+def sure_removal(X: Any, y: Any, coef: Any, lam1: Any) -> Float[Array, " p"]:
+    """For each feature, a λ_s such that it is zero for every λ in (λ_s, `lam1`].
+
+    `coef` is any estimate of the solution at `lam1`. The result is `lam1` where nothing can be
+    promised. Its derivative is that of the root of max(u_plus, u_minus) = 1.
+    """
+    return _sure_removal(*_check(check_data(X, y, {}), coef, lam1=lam1))
+
+
+def _check(data: Data, coef: Any, **lambdas: Any) -> tuple[Any, ...]:
+    dtype = data.y.dtype
+    check_design_values(data.design)
+    coef = shaped_array("coef", coef, data.design.shape[1:], dtype)
+    require_finite("coef", coef)
+    return data, coef, *(positive_array(name, lam, (), dtype) for name, lam in lambdas.items())
+
+
+def _prepare(
+    data: Data, coef: Features, lam1: Scalar, lam2: Scalar
+) -> tuple[Problem, Anchor, Bool[Array, ""]]:
+    problem, _ = build_problem(data)
+    valid = problem.valid & (jnp.minimum(lam1, lam2) > 0) & jnp.isfinite(lam1 + lam2 + coef.sum())
+    coef = jnp.where(problem.norm > 0, coef, 0)
+    point = evaluate(problem, jnp.maximum(coef, 0) if problem.penalty.positive else coef)
+    return (
+        problem,
+        Anchor(point, problem.correlate(problem.loss.centred(point.fitted)), lam1),
+        valid,
+    )
+
+
+@jax.jit
+def _sasvi_bounds(
+    data: Data, coef: Features, lam1: Scalar, lam2: Scalar
+) -> tuple[Features, Features]:
+    problem, anchor, valid = _prepare(data, coef, lam1, lam2)
+    plane = make_plane(problem, anchor, lam2)
+    upper, lower = bounds(plane, sasvi(problem, anchor, plane, lam2))
+    return jnp.where(valid, upper / lam2, jnp.nan), jnp.where(valid, lower / lam2, jnp.nan)
+
+
+@partial(jax.jit, static_argnames="rule")
+def _screen(data: Data, coef: Features, lam1: Scalar, lam2: Scalar, rule: str) -> Bool[Array, " p"]:
+    problem, anchor, valid = _prepare(data, coef, lam1, lam2)
+    return keep(problem, anchor, lam2, rule) | ~valid
+
+
+@jax.jit
+def _sure_removal(data: Data, coef: Features, lam1: Scalar) -> Features:
+    problem, anchor, valid = _prepare(data, coef, lam1, lam1)
+    return jnp.where(valid, removal_lambda(problem, anchor), lam1)

@@ -1,0 +1,125 @@
+"""A ball, perhaps cut by a half-space, and the largest correlation over it.
+
+Dual points are in units of the residual, so feature j is ruled out where its correlation stays
+below λ·l1ⱼ. Every centre is a combination of the residual r and the fitted values z = Xβ.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from sasvi_jax._problem.duality import (
+    Iterate,
+    feasible_level,
+    l1_norm,
+    mass,
+    residual,
+    ridge_norm_squared,
+)
+from sasvi_jax._problem.loss import Scalar
+from sasvi_jax._problem.numerics import safe_divide, safe_sqrt
+from sasvi_jax._problem.problem import Features, Problem
+
+
+class Anchor(NamedTuple):
+    """An estimate of the solution at `lam`, from which other λ's are screened."""
+
+    point: Iterate
+    fit_correlation: Features  # of each feature with the fitted values
+    lam: Scalar
+
+
+def make_anchor(problem: Problem, point: Iterate, lam: Scalar, null: Features) -> Anchor:
+    """`null` holds the correlations at β = 0, which for squared loss spare a pass over X."""
+    if problem.loss.is_quadratic:
+        return Anchor(point, null - point.correlation, lam)
+    return Anchor(point, problem.correlate(problem.loss.centred(point.fitted)), lam)
+
+
+class Plane(NamedTuple):
+    """The plane of r and z as each feature sees it, with any ridge term as further rows."""
+
+    rr: Scalar
+    rz: Scalar
+    zz: Scalar
+    xr: Features
+    xz: Features
+    norm: Features
+    noise: Features
+    rounding: float
+    size: Scalar  # bounds the norm of every vector that enters a correlation
+    l1_norm: Scalar
+    cut_error: Scalar  # of ⟨z, u⟩ at the dual optimum u
+    level: Scalar  # r / level is dual feasible
+
+    def squared_length(self, of_r: Array | float, of_z: Array | float) -> Array:
+        """‖of_r·r + of_z·z‖², rounded up."""
+        squares = of_r**2 * self.rr + of_z**2 * self.zz
+        return squares * (1 + 2 * self.rounding) + 2 * of_r * of_z * self.rz
+
+
+def make_plane(problem: Problem, anchor: Anchor, lam: Scalar) -> Plane:
+    """Only a ridge term makes the plane depend on `lam`."""
+    loss, penalty, point = problem.loss, problem.penalty, anchor.point
+    r, z = residual(problem, point.predictor), loss.centred(point.fitted)
+    ridge = ridge_norm_squared(problem, point.coef, lam)
+    rr, zz = loss.inner(r, r) + ridge, loss.inner(z, z) + ridge
+    xr = penalty.less_ridge(point.correlation, point.coef, lam)
+    size = safe_sqrt(rr) + safe_sqrt(zz)
+    norm, noise = problem.norm, problem.noise
+    if penalty.l2 is not None:
+        norm = jnp.where(norm > 0, safe_sqrt(norm**2 + lam * penalty.l2), 0)
+        noise = jnp.maximum(noise, problem.rounding * norm)
+    level = feasible_level(problem, point.coef, penalty.pull(xr) + noise * safe_sqrt(rr))
+    return Plane(
+        rr=rr,
+        rz=loss.inner(r, z) - ridge,
+        zz=zz,
+        xr=xr,
+        xz=penalty.less_ridge(anchor.fit_correlation, -point.coef, lam),
+        norm=norm,
+        noise=noise,
+        rounding=problem.rounding,
+        size=size,
+        l1_norm=l1_norm(problem, point.coef),
+        cut_error=problem.rounding
+        * (mass(problem, point.coef) * problem.dual_radius + 2 * safe_sqrt(zz) * size),
+        level=jnp.maximum(level, anchor.lam),
+    )
+
+
+class Region(NamedTuple):
+    """The ball around `of_r·r + of_z·z`, cut by ⟨z, ·⟩ ≤ `cut` unless that is None."""
+
+    of_r: Array | float
+    of_z: Array | float
+    radius: Array
+    cut: Array | None = None
+
+
+def bounds(plane: Plane, region: Region) -> tuple[Features, Features]:
+    """Upper bounds on ⟨xⱼ, u⟩ and ⟨-xⱼ, u⟩ over the region, rounding included."""
+    centre = region.of_r * plane.xr + region.of_z * plane.xz
+    slack = plane.noise * (2 * (abs(region.of_r) + abs(region.of_z)) * plane.size + region.radius)
+    ball = region.radius * plane.norm
+    if region.cut is None:
+        return centre + ball + slack, -centre + ball + slack
+
+    # The direction of a tiny z is lost in rounding, and the ball alone is still safe.
+    has_cut = plane.zz > plane.rounding * plane.size**2
+    inverse_length = safe_divide(1, safe_sqrt(jnp.where(has_cut, plane.zz, 0)))
+    distance = (region.cut - region.of_r * plane.rz - region.of_z * plane.zz) * inverse_length
+    distance = jnp.clip(distance, -region.radius, region.radius)
+    rim = safe_sqrt((region.radius - distance) * (region.radius + distance))
+    along = plane.xz * inverse_length
+    along_error = 2 * plane.noise * plane.size * inverse_length
+    # The subtraction loses half its digits, so its slack goes under the root.
+    across = safe_sqrt(plane.norm**2 - along**2 + 3 * along_error * plane.norm)
+    on_rim = rim * across + jnp.abs(distance) * along_error
+
+    def reach(along: Features) -> Features:
+        is_cut_off = has_cut & (region.radius * (along - along_error) > distance * plane.norm)
+        return jnp.where(is_cut_off, jnp.minimum(distance * along + on_rim, ball), ball)
+
+    return centre + reach(along) + slack, -centre + reach(-along) + slack
