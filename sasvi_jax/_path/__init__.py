@@ -1,0 +1,1 @@
+"""Stage 5: drivers that screen, solve and certify along a grid."""

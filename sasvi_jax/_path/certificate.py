@@ -1,0 +1,104 @@
+"""Checks a block of working-set solutions against the features outside the working set."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from sasvi_jax._path.plan import Guide, Plan
+from sasvi_jax._problem.duality import Iterate, relative_gap, residual
+from sasvi_jax._problem.loss import Scalar
+from sasvi_jax._problem.numerics import count, indices_of, safe_divide, take
+from sasvi_jax._problem.problem import Features, Problem
+
+_COLUMNS_PER_TRIP = 128
+_GUIDE_LAG = 6
+
+
+class Candidates(NamedTuple):
+    """Solutions on the working set, padded to the largest capacity."""
+
+    members: Int[Array, " k"]
+    points: Iterate  # with a leading axis over the block
+    lambdas: Float[Array, " b"]
+    steps: Int[Array, " b"]
+    length: Int[Array, ""]
+
+
+class Verdict(NamedTuple):
+    gaps: Float[Array, " b"]
+    certified: Int[Array, ""]  # the length of the prefix that passed
+    correlation: Features  # at the last of that prefix, or else at the first row
+    guide: Guide
+
+
+def certify(
+    problem: Problem,
+    candidates: Candidates,
+    plan: Plan,
+    previous: Guide,
+    limit: int,
+    tol: Scalar,
+    remaining: Int[Array, ""],
+) -> Verdict:
+    members, points, lambdas, _, length = candidates
+    residuals = jax.vmap(lambda predictor: residual(problem, predictor))(points.predictor)
+    outside = (problem.norm > 0).at[members].set(False, mode="drop")
+    working = problem.select(members)
+
+    def judge(levels: Float[Array, " b"]) -> tuple[Float[Array, " b"], Int[Array, ""]]:
+        gaps = jax.vmap(relative_gap, (None, 0, 0, 0))(
+            working, points, lambdas, problem.shards.max(levels)
+        )
+        rows = jnp.arange(lambdas.size, dtype=jnp.int32)
+        return gaps, jnp.min(jnp.where(gaps <= tol, length, jnp.minimum(rows, length)))
+
+    def against_all() -> Verdict:
+        correlations = problem.correlate(residuals)
+        weights = jnp.where(outside, safe_divide(1, problem.penalty.l1), 0)
+        gaps, certified = judge(_levels(problem, correlations, weights))
+        last = jnp.maximum(certified - 1, 0)
+        # Rows that failed still show where the correlations are heading.
+        other = jnp.where(last < length - 1, length - 1, jnp.maximum(last - _GUIDE_LAG, 0))
+        guide = Guide(correlations[other], lambdas[other])
+        guide = jax.tree.map(lambda new, old: jnp.where(other == last, old, new), guide, previous)
+        return Verdict(gaps, certified, correlations[last], guide)
+
+    def against_survivors() -> Verdict:
+        gaps, certified = judge(
+            _survivor_levels(problem, residuals, plan.survivors & outside, limit)
+        )
+        correlation = lax.cond(
+            certified < remaining,
+            lambda: problem.correlate(residuals[jnp.maximum(certified - 1, 0)]),
+            lambda: previous.correlation,
+        )
+        return Verdict(gaps, certified, correlation, previous)
+
+    return (
+        lax.cond(plan.gathers_survivors, against_survivors, against_all) if limit else against_all()
+    )
+
+
+def _levels(
+    problem: Problem, correlations: Float[Array, "b m"], inverse_l1: Float[Array, " m"]
+) -> Float[Array, " b"]:
+    return jnp.max(problem.penalty.pull(correlations) * inverse_l1[None], axis=1)
+
+
+def _survivor_levels(
+    problem: Problem, residuals: Float[Array, "b n"], survivors: Bool[Array, " p"], limit: int
+) -> Float[Array, " b"]:
+    trips = -(-limit // _COLUMNS_PER_TRIP)
+    queue = indices_of(survivors, trips * _COLUMNS_PER_TRIP).reshape(trips, _COLUMNS_PER_TRIP)
+    weighted = residuals * problem.loss.metric[None]
+
+    def check(trip: Array, levels: Float[Array, " b"]) -> Float[Array, " b"]:
+        correlations = problem.design.correlate_at(queue[trip], weighted)
+        inverse_l1 = safe_divide(1, take(problem.penalty.l1, queue[trip]))
+        return jnp.maximum(levels, _levels(problem, correlations, inverse_l1))
+
+    needed = -(-count(survivors) // _COLUMNS_PER_TRIP)
+    return lax.fori_loop(jnp.int32(0), needed, check, jnp.zeros(len(residuals), problem.dtype))

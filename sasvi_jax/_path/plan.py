@@ -1,0 +1,147 @@
+"""Plans a block: which λ's it covers, which features are solved, and which must be checked."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Float32, Int
+
+from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.loss import Scalar
+from sasvi_jax._problem.numerics import count, safe_divide
+from sasvi_jax._problem.problem import Features, Problem
+from sasvi_jax._screening.region import Anchor
+from sasvi_jax._screening.rules import SAFE_RULES, keep
+
+BLOCK = 32
+_CAPACITIES = (128, 320, 768, 1792)
+_LARGEST_CAPACITY = 4096
+_GATHERED_ENTRIES = 2**25 + 2**23
+_SLOPE_DOUBT = 0.3  # how much faster than extrapolated a correlation may approach its bound
+
+# Costs in matrix-vector passes over X, measured on a CPU.
+_GATHER_COST = 24.0  # of gathering every column
+_BLOCK_PRODUCT_COST = 4.0
+_ROUND_COST = 0.5
+
+
+class Guide(NamedTuple):
+    """Correlations at a second λ, which with the anchor's give a slope."""
+
+    correlation: Features
+    lam: Scalar
+
+
+class Plan(NamedTuple):
+    ranking: Int[Array, " k"]  # the working set is a prefix of it
+    tier: Int[Array, ""]
+    length: Int[Array, ""]
+    survivors: Bool[Array, " p"]
+    gathers_survivors: Bool[Array, ""]
+    n_kept: Int[Array, " b"]
+
+
+def working_set_capacities(problem: Problem) -> tuple[int, ...]:
+    """The static sizes that a working set can have."""
+    rows = problem.loss.y.size
+    largest = min(
+        problem.width * problem.shards.size,
+        _LARGEST_CAPACITY,
+        max(max(problem.design.entries, _GATHERED_ENTRIES) // rows, _CAPACITIES[0]),
+        _ample(rows) if problem.penalty.l2 is None else max(_ample(rows), _CAPACITIES[-2]),
+    )
+    return *(size for size in _CAPACITIES if 1.4 * size <= largest), largest
+
+
+def can_outgrow(problem: Problem, capacity: int) -> bool:
+    """Whether the support may need more room than `capacity`."""
+    penalty = problem.penalty
+    bounded = penalty.l2 is None and not penalty.may_have_unpenalised
+    enough = bounded and capacity >= _ample(problem.loss.y.size)
+    return not enough and capacity < problem.width * problem.shards.size
+
+
+def _ample(rows: int) -> int:
+    """A Lasso solution needs at most `rows` features; this leaves as many again for candidates."""
+    return max(64 * -(-2 * rows // 64), _CAPACITIES[0])
+
+
+def must_be_solved(problem: Problem, coef: Features) -> Bool[Array, " p"]:
+    return (coef != 0) | ((problem.penalty.l1 == 0) & (problem.norm > 0))
+
+
+def survivor_limit(problem: Problem, rule: str) -> int:
+    """How many survivors are worth gathering, in place of one product with all of X."""
+    if rule not in SAFE_RULES or not isinstance(problem.design, DenseDesign):
+        return 0
+    return int(problem.width * _BLOCK_PRODUCT_COST / _GATHER_COST)
+
+
+def plan_block(
+    problem: Problem,
+    anchor: Anchor,
+    guide: Guide,
+    lambdas: Float[Array, " b"],
+    remaining: Int[Array, ""],
+    rule: str,
+    tol: Scalar,
+) -> Plan:
+    shards, capacities = problem.shards, working_set_capacities(problem)
+    rows = jnp.arange(lambdas.size, dtype=jnp.int32)
+
+    # A dual point with a gap below tol is this close to the optimum, so it needs no check
+    # against a feature that was discarded with this margin.
+    margin = jnp.sqrt(tol) * problem.dual_radius
+    kept = jax.vmap(lambda lam: keep(problem, anchor, lam, rule, margin))(lambdas)
+    local_kept = count(kept, axis=1)
+    # The sure-removal λ of each feature, as a position in the block.
+    first_kept = jnp.min(jnp.where(kept, rows[:, None], lambdas.size), axis=0)
+
+    distance = _entry_distance(problem, anchor, guide)
+    if rule in SAFE_RULES:
+        removal = jnp.append(1 - lambdas / anchor.lam, jnp.inf).astype(jnp.float32)[first_kept]
+        distance = jnp.maximum(distance, jnp.where(first_kept > 0, removal, -jnp.inf))
+    required = must_be_solved(problem, anchor.point.coef)
+    nearness, ranking = shards.top_k(jnp.where(required, jnp.inf, -distance), capacities[-1])
+
+    sizes = jnp.asarray(capacities, jnp.int32)
+    reach = jnp.where(sizes < problem.width * shards.size, -nearness[sizes - 1], jnp.inf)
+    needed = (1 - lambdas / anchor.lam).astype(jnp.float32)
+    lengths = jnp.minimum(count(needed[None] <= reach[:, None], axis=1), remaining)
+    support = shards.sum(count(required))
+    has_room = sizes >= support + support // 8 + 16
+    suffices = (lengths >= jnp.minimum(remaining, BLOCK // 2)) | (sizes >= 3 * support + 32)
+    tier = jnp.argmax((has_room & suffices).at[-1].set(True)).astype(jnp.int32)
+    length = jnp.maximum(lengths[tier], jnp.minimum(remaining, 4))
+
+    gathers = jnp.bool_(False)
+    if limit := survivor_limit(problem, rule):
+        length, gathers = _shorten(shards.max(local_kept), problem.width, length)
+        gathers &= shards.max(count(first_kept < length)) <= limit
+    return Plan(ranking, tier, length, first_kept < length, gathers, shards.sum(local_kept))
+
+
+def _entry_distance(problem: Problem, anchor: Anchor, guide: Guide) -> Float32[Array, " p"]:
+    """By what fraction λ must fall for each feature to enter, if correlations keep their slope."""
+    l1, correlation = problem.penalty.l1, anchor.point.correlation
+    slope = safe_divide(guide.correlation - correlation, guide.lam - anchor.lam) / l1
+    level = correlation / (l1 * anchor.lam)
+
+    def towards(sign: int) -> Features:
+        speed = jnp.maximum(1 - sign * slope, 0) + _SLOPE_DOUBT
+        return jnp.where(sign * level > 1, 1 - sign * level, (1 - sign * level) / speed)
+
+    distance = towards(1) if problem.penalty.positive else jnp.minimum(towards(1), towards(-1))
+    return jnp.where(problem.norm > 0, distance, jnp.inf).astype(jnp.float32)
+
+
+def _shorten(
+    n_kept: Int[Array, " b"], width: int, length: Int[Array, ""]
+) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+    """Ends the block early if checking few survivors then costs less per λ than checking all."""
+    lengths = jnp.arange(1, n_kept.size + 1, dtype=jnp.float32)
+    whole = length.astype(jnp.float32)
+    passes = 1 + _ROUND_COST + n_kept.astype(jnp.float32) * (_GATHER_COST / width)
+    cost = jnp.where(lengths <= whole, passes / lengths, jnp.inf)
+    pays = cost.min() < (_BLOCK_PRODUCT_COST + _ROUND_COST) / whole
+    return jnp.where(pays, jnp.argmin(cost).astype(jnp.int32) + 1, length), pays

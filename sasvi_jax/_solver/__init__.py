@@ -1,0 +1,1 @@
+"""Stage 4: solvers for the few features that are left."""

@@ -1,0 +1,28 @@
+"""Tells a solve that still improves from one that has reached the precision of its dtype."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from sasvi_jax._problem.loss import Scalar
+from sasvi_jax._problem.numerics import epsilon
+
+
+class Progress(NamedTuple):
+    gap: Scalar
+    objective: Scalar
+    idle: Int[Array, ""]  # checks since either of the two last improved
+
+    def after(self, gap: Scalar, objective: Scalar) -> "Progress":
+        closer = gap < 0.9 * self.gap
+        lower = objective < self.objective * (1 - 4 * epsilon(objective.dtype))
+        return Progress(
+            jnp.where(closer, gap, self.gap),
+            jnp.where(lower, objective, self.objective),
+            jnp.where(closer | lower, 0, self.idle + 1),
+        )
+
+
+def no_progress(dtype: Any) -> Progress:
+    return Progress(jnp.full((), jnp.inf, dtype), jnp.full((), jnp.inf, dtype), jnp.int32(0))

@@ -1,0 +1,101 @@
+"""ISTA, and FISTA with restart, on columns scaled to unit norm."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from sasvi_jax._problem.duality import evaluate, objective, relative_gap, residual
+from sasvi_jax._problem.loss import Scalar, Vector
+from sasvi_jax._problem.numerics import safe_divide
+from sasvi_jax._problem.problem import Features, Problem
+from sasvi_jax._solver.progress import Progress, no_progress
+
+_POWER_ITERATIONS = 4
+_STEPS_PER_CHECK = 20
+_IDLE_CHECKS = 25
+
+
+class _Motion(NamedTuple):
+    coef: Features
+    fitted: Vector
+    velocity: Features
+    fitted_velocity: Vector
+    age: Scalar  # steps since the momentum restarted
+    lipschitz: Scalar
+
+
+def proximal_descent(
+    problem: Problem, coef: Features, lam: Scalar, tol: Scalar, budget: Array, accelerated: bool
+) -> tuple[Features, Int[Array, ""]]:
+    """Runs until the gap is below `tol`, `budget` steps are spent, or nothing improves."""
+    loss, penalty = problem.loss, problem.penalty
+    squared_norm = jnp.where(problem.norm > 0, problem.norm**2, 1)
+
+    def step(_: Array, motion: _Motion) -> _Motion:
+        momentum = motion.age / (motion.age + 3) if accelerated else 0.0
+        lead, fitted_lead = momentum * motion.velocity, momentum * motion.fitted_velocity
+        ahead = motion.coef + lead
+        predictor = loss.predictor(motion.fitted + fitted_lead)
+        stiffness = motion.lipschitz * squared_norm
+        target = ahead + problem.correlate(residual(problem, predictor)) / stiffness
+        coef = jnp.sign(target) * jnp.maximum(
+            penalty.pull(target) - lam * penalty.l1 / stiffness, 0
+        )
+        if penalty.l2 is not None:
+            coef /= 1 + lam * penalty.l2 / stiffness
+
+        # Products of differences stay accurate in float32 when the differences are small.
+        velocity = coef - motion.coef
+        fitted_velocity = problem.combine(velocity)
+        move, shift = velocity - lead, loss.centred(fitted_velocity - fitted_lead)
+        bend = loss.inner(shift, shift) - problem.rounding * loss.inner(fitted_lead, fitted_lead)
+        too_long = bend > problem.total(stiffness * move**2)
+        turned = problem.total(stiffness * move * velocity) < 0
+        return _Motion(
+            coef=jnp.where(too_long, motion.coef, coef),
+            fitted=jnp.where(too_long, motion.fitted, motion.fitted + fitted_velocity),
+            velocity=velocity,
+            fitted_velocity=fitted_velocity,
+            age=jnp.where(too_long | turned, 0, motion.age + 1),
+            lipschitz=jnp.where(too_long, 1.5 * motion.lipschitz, motion.lipschitz),
+        )
+
+    State = tuple[_Motion, Scalar, Progress, Array]
+
+    def run_and_check(state: State) -> State:
+        motion, _, progress, steps = state
+        stride = jnp.minimum(budget - steps, _STEPS_PER_CHECK)
+        motion = lax.fori_loop(jnp.int32(0), stride, step, motion)
+        point = evaluate(problem, motion.coef)
+        gap = relative_gap(problem, point, lam)
+        progress = progress.after(gap, objective(problem, point, lam))
+        return motion._replace(fitted=point.fitted), gap, progress, steps + stride
+
+    def unfinished(state: State) -> Bool[Array, ""]:
+        _, gap, progress, steps = state
+        # A solve that has taken long to come this far may also pause for long.
+        patience = _IDLE_CHECKS + steps // (2 * _STEPS_PER_CHECK)
+        return (gap > tol) & (steps < budget) & (progress.idle < patience)
+
+    fitted, zero = problem.combine(coef), jnp.zeros((), problem.dtype)
+    lipschitz = _estimate_lipschitz(problem, squared_norm)
+    motion = _Motion(coef, fitted, jnp.zeros_like(coef), jnp.zeros_like(fitted), zero, lipschitz)
+    state = (motion, zero + jnp.inf, no_progress(problem.dtype), jnp.int32(0))
+    motion, _, _, steps = lax.while_loop(unfinished, run_and_check, state)
+    return motion.coef, steps
+
+
+def _estimate_lipschitz(problem: Problem, squared_norm: Features) -> Scalar:
+    """Power iteration. It may fall short, which the check in each step corrects."""
+    loss = problem.loss
+
+    def iterate(_: Array, state: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
+        unit = safe_divide(state[0], state[1])
+        image = loss.centred(problem.combine(problem.correlate(unit) / squared_norm))
+        return image, jnp.sqrt(loss.inner(image, image))
+
+    start = loss.centred(loss.y)
+    state = start, jnp.sqrt(loss.inner(start, start))
+    return jnp.maximum(lax.fori_loop(0, _POWER_ITERATIONS, iterate, state)[1], 1)
