@@ -1,0 +1,1 @@
+"""Stage 6: implicit derivatives of a path."""

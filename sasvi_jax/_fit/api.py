@@ -1,0 +1,149 @@
+"""The public fitting functions."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from sasvi_jax._derivative.implicit import differentiable_path
+from sasvi_jax._fit.diagnosis import report_status
+from sasvi_jax._fit.grid import default_grid
+from sasvi_jax._fit.result import CompactResult, PathResult, Status
+from sasvi_jax._fit.settings import MAX_STEPS, check_lambdas, check_settings
+from sasvi_jax._inputs.arrays import positive_array
+from sasvi_jax._path.solve import is_valid
+from sasvi_jax._path.task import Report, Settings
+from sasvi_jax._problem.build import build_problem
+from sasvi_jax._problem.data import Data, check_data
+from sasvi_jax._problem.numerics import dot
+from sasvi_jax._problem.shards import Shards
+
+
+def lasso_path(
+    X: Any,
+    y: Any,
+    lambdas: Any = None,
+    *,
+    rule: str = "sasvi",
+    solver: str = "auto",
+    tol: Any = None,
+    max_steps: Any = MAX_STEPS,
+    max_nonzero: int | None = None,
+    **model: Any,
+) -> Any:
+    """Minimise ½ Σ wᵢ (yᵢ − xᵢβ − b)² + λ Σ vⱼ (ρ|βⱼ| + ½(1 − ρ)βⱼ²) for each λ.
+
+    Args:
+        X: (n, p), dense or sparse.
+        y: (n,). Use `jax.vmap` for many responses.
+        lambdas: positive, in any order. The default is `lambda_grid(X, y, **model)`.
+        rule: "sasvi", "safe", "dpp", "edpp", "gap_safe", "strong" or "none".
+        solver: "auto", or the paper's scheme with "fista" or "ista".
+        tol: the duality gap to certify, relative to the objective at β = 0. The default is
+            1e-8 in float64 and 1e-4 in float32.
+        max_steps: the limit on solver steps for each λ.
+        max_nonzero: if given, the result is a `CompactResult` with this many places for each λ.
+        **model: `l1_ratio` (ρ), `fit_intercept`, `standardize`, `sample_weight` (w),
+            `penalty_weight` (v) and `positive`.
+
+    Returns:
+        A `PathResult` or a `CompactResult`.
+
+    >>> lasso_path([[1.0, 0.0], [0.0, 1.0]], [3.0, 1.0], [2.0, 0.5]).coef.tolist()
+    [[1.0, 0.0], [2.5, 0.5]]
+    """
+    data = check_data(X, y, model)
+    settings = check_settings(data, rule, solver, tol, max_steps, max_nonzero)
+    return _run(data, check_lambdas(lambdas, data), settings)
+
+
+def lasso(
+    X: Any,
+    y: Any,
+    lam: Any,
+    *,
+    rule: str = "sasvi",
+    solver: str = "auto",
+    tol: Any = None,
+    max_steps: Any = MAX_STEPS,
+    max_nonzero: int | None = None,
+    warm_start: Any = None,
+    **model: Any,
+) -> Any:
+    """`lasso_path` for one λ, without the leading axis. `warm_start` is a (p,) first guess."""
+    data = check_data(X, y, model)
+    settings = check_settings(data, rule, solver, tol, max_steps, max_nonzero, warm_start)
+    return _run(data, positive_array("lam", lam, (), data.y.dtype), settings)
+
+
+def logistic_path(
+    X: Any,
+    y: Any,
+    lambdas: Any = None,
+    *,
+    rule: str = "sasvi",
+    solver: str = "auto",
+    tol: Any = None,
+    max_steps: Any = MAX_STEPS,
+    max_nonzero: int | None = None,
+    **model: Any,
+) -> Any:
+    """`lasso_path` with the loss Σ wᵢ log(1 + exp(−yᵢ(xᵢβ + b))).
+
+    `y` holds -1 and 1, or 0 and 1. `rule` is "sasvi", "gap_safe", "strong" or "none".
+    """
+    data = check_data(X, y, model, "logistic")
+    settings = check_settings(data, rule, solver, tol, max_steps, max_nonzero)
+    return _run(data, check_lambdas(lambdas, data), settings)
+
+
+def _run(data: Data, lambdas: Any, settings: Settings) -> PathResult | CompactResult:
+    result = fit(data, lambdas, settings)
+    report_status(data, result.status, result.gap, settings.tol, stacklevel=3)
+    return result
+
+
+@partial(jax.jit, static_argnames="shards")
+def fit(
+    data: Data,
+    lambdas: Float[Array, "*L"] | None,
+    settings: Settings,
+    shards: Shards = Shards(),  # noqa: B008
+) -> PathResult | CompactResult:
+    """The compiled fit, for checked arguments."""
+    problem, origin = build_problem(data, shards)
+    grid = default_grid(problem) if lambdas is None else lambdas.reshape(-1)
+    values, indices, report = differentiable_path(problem, grid, settings)
+
+    intercept = report.intercept + origin.y
+    if origin.columns is not None and indices is None:
+        intercept -= shards.sum(dot(values, origin.columns))
+    elif origin.columns is not None:
+        intercept -= jnp.sum(values * origin.columns[indices], axis=1)
+    status = solve_status(report, settings, is_valid(problem, grid, settings))
+    gap = jnp.where(status == Status.OVERFLOW.value, jnp.inf, report.gap)
+    rest = (intercept, gap, status == Status.CONVERGED.value, status, report.n_kept, report.n_steps)
+
+    result: PathResult | CompactResult = (
+        PathResult(grid, values, *rest)
+        if indices is None
+        else CompactResult(grid, indices, values, *rest, n_features=problem.width)
+    )
+    is_single = lambdas is not None and lambdas.ndim == 0
+    return jax.tree.map(lambda field: field[0], result) if is_single else result
+
+
+def solve_status(report: Report, settings: Settings, valid: Array) -> Array:
+    limit = settings.max_nonzero
+    causes = {
+        Status.INVALID_INPUT: ~valid,
+        Status.OVERFLOW: jnp.bool_(False) if limit is None else report.n_nonzero > limit,
+        Status.CONVERGED: report.gap <= settings.tol,
+        Status.MAX_STEPS: report.n_steps >= settings.max_steps,
+    }
+    status = jnp.full_like(report.n_steps, Status.STALLED.value)
+    for cause, applies in reversed(causes.items()):
+        status = jnp.where(applies, cause.value, status)
+    return status

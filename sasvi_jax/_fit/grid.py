@@ -1,0 +1,105 @@
+"""λ_max and the grids that start from it."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from sasvi_jax._derivative.implicit import differentiable_path
+from sasvi_jax._fit.diagnosis import check_outcome
+from sasvi_jax._fit.settings import MAX_STEPS
+from sasvi_jax._inputs.arrays import check_choice, require, shaped_array, static_count
+from sasvi_jax._path.batching import lane_by_lane
+from sasvi_jax._path.task import Settings
+from sasvi_jax._problem.build import build_problem
+from sasvi_jax._problem.data import Data, check_data
+from sasvi_jax._problem.duality import residual
+from sasvi_jax._problem.loss import Scalar, Vector
+from sasvi_jax._problem.numerics import epsilon, safe_divide
+from sasvi_jax._problem.problem import Problem
+
+_NUM, _MIN_RATIO, _SPACING = 100, 0.05, "linear"
+
+
+def lambda_max(X: Any, y: Any, *, loss: str = "squared", **model: Any) -> Float[Array, ""]:
+    """The least λ at which every penalised coefficient is zero.
+
+    Unpenalised features and the intercept are fitted first. Invalid values under a trace give NaN.
+    """
+    data = check_data(X, y, model, loss)
+    largest = _lambda_max(data)
+    check_outcome(data, jnp.isnan(largest))
+    return largest
+
+
+def lambda_grid(
+    X: Any,
+    y: Any,
+    *,
+    num: int = _NUM,
+    min_ratio: Any = _MIN_RATIO,
+    spacing: str = _SPACING,
+    loss: str = "squared",
+    **model: Any,
+) -> Float[Array, " num"]:
+    """`num` values from λ_max down to `min_ratio` times it, with "linear" or "log" spacing.
+
+    If λ_max is 0, every λ has the same solution and the grid starts at 1.
+    """
+    data = check_data(X, y, model, loss)
+    check_choice("spacing", spacing, ("linear", "log"))
+    min_ratio = shaped_array("min_ratio", min_ratio, (), data.y.dtype)
+    require("min_ratio", min_ratio, lambda ratio: 0 < ratio <= 1, "lie in (0, 1]")
+    grid = _grid(_lambda_max(data), min_ratio, static_count("num", num), spacing)
+    check_outcome(data, jnp.isnan(grid))
+    return grid
+
+
+def default_grid(problem: Problem) -> Float[Array, " L"]:
+    return _grid(_largest_lambda(problem), np.asarray(_MIN_RATIO, problem.dtype), _NUM, _SPACING)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _grid(largest: Scalar, min_ratio: Scalar, num: int, spacing: str) -> Float[Array, " num"]:
+    along = jnp.linspace(0, 1, num, dtype=largest.dtype)
+    ratios = min_ratio**along if spacing == "log" else (1 - along) + along * min_ratio
+    is_valid = (min_ratio > 0) & (min_ratio <= 1)
+    return jnp.where(is_valid, jnp.where(largest == 0, 1, largest) * ratios, jnp.nan)
+
+
+@jax.jit
+def _lambda_max(data: Data) -> Scalar:
+    return _largest_lambda(build_problem(data)[0])
+
+
+def _largest_lambda(problem: Problem) -> Scalar:
+    """Finds the first feature to enter, then reads only its column, which derivatives follow."""
+    r = residual(problem, problem.loss.predictor(_unpenalised_fit(problem)))
+    index, enters = _first_to_enter(*lax.stop_gradient((problem, r)))
+    correlation = problem.design.correlate_at(index[None], problem.loss.metric * r)[0]
+    level = safe_divide(problem.penalty.pull(correlation), problem.penalty.l1[index])
+    return jnp.where(problem.valid, problem.shards.max(jnp.where(enters, level, 0)), jnp.nan)
+
+
+@lane_by_lane
+def _first_to_enter(problem: Problem, r: Vector) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+    pull = problem.penalty.pull(problem.correlate(r))
+    is_signal = pull > problem.noise * problem.dual_radius
+    levels = jnp.where(is_signal, safe_divide(pull, problem.penalty.l1), 0)
+    top = levels.max()
+    positions = jnp.arange(problem.width, dtype=jnp.int32)
+    return jnp.min(jnp.where(levels == top, positions, problem.width - 1)), top > 0
+
+
+def _unpenalised_fit(problem: Problem) -> Vector:
+    if not problem.penalty.may_have_unpenalised:
+        return jnp.zeros_like(problem.loss.y)
+    free_only = replace(problem, norm=jnp.where(problem.penalty.l1 == 0, problem.norm, 0))
+    tol = jnp.asarray(64 * epsilon(problem.dtype), problem.dtype)
+    settings = Settings(tol, jnp.int32(MAX_STEPS), None, "none", "auto", None)
+    return differentiable_path(free_only, jnp.ones(1, problem.dtype), settings).report.fitted[0]

@@ -1,0 +1,112 @@
+"""What a fit returns."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import export, lax
+from jaxtyping import Array, Bool, Float, Int
+
+from sasvi_jax._inputs.model import static
+from sasvi_jax._problem.data import Design, prediction_design
+
+
+class Status(IntEnum):
+    """The values of a result's `status`."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1  # raise `max_steps`
+    STALLED = 2  # rounding stops the gap from falling: raise `tol`, or use float64
+    INVALID_INPUT = 3  # the coefficients are NaN; the same call outside a trace names the cause
+    OVERFLOW = 4  # the solution has more nonzeros than `max_nonzero`
+
+
+class PathResult(NamedTuple):
+    """Solutions in the order of the caller's λ's. `lasso` leaves out the axis over λ.
+
+    `gap` is the duality gap of the whole problem over the objective at β = 0, and `converged`
+    is `gap <= tol`. `n_kept` counts the features that the rule could not discard.
+    """
+
+    lambdas: Float[Array, "*L"]
+    coef: Float[Array, "*L p"]
+    intercept: Float[Array, "*L"]
+    gap: Float[Array, "*L"]
+    converged: Bool[Array, "*L"]
+    status: Int[Array, "*L"]
+    n_kept: Int[Array, "*L"]
+    n_steps: Int[Array, "*L"]
+
+    def predict(self, X: Any) -> Float[Array, "*L rows"]:
+        """Xβ + b for each λ. For a logistic path these are log-odds."""
+        design = prediction_design(X, self.coef.shape[-1], self.coef.dtype)
+        return _predict_dense(design, self.coef, self.intercept)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CompactResult:
+    """As `PathResult`, with each solution as `values` at `indices`, largest first.
+
+    Unused places hold index 0 and value 0.
+    """
+
+    lambdas: Float[Array, "*L"]
+    indices: Int[Array, "*L k"]
+    values: Float[Array, "*L k"]
+    intercept: Float[Array, "*L"]
+    gap: Float[Array, "*L"]
+    converged: Bool[Array, "*L"]
+    status: Int[Array, "*L"]
+    n_kept: Int[Array, "*L"]
+    n_steps: Int[Array, "*L"]
+    n_features: int = static()
+
+    def predict(self, X: Any) -> Float[Array, "*L rows"]:
+        """Xβ + b for each λ, without building the dense coefficients."""
+        design = prediction_design(X, self.n_features, self.values.dtype)
+        return _predict_compact(design, self.indices, self.values, self.intercept)
+
+    def to_dense(self) -> Float[Array, "*L p"]:
+        """The coefficients, as `PathResult.coef` holds them."""
+
+        def expand(indices: Array, values: Array) -> Array:
+            blank = jnp.where(jnp.isnan(values[0]), jnp.nan, 0).astype(values.dtype)
+            return jnp.full(self.n_features, blank).at[indices].add(values)
+
+        return jnp.vectorize(expand, signature="(k),(k)->(p)")(self.indices, self.values)
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The coefficients with one row a solution; leading axes are flattened."""
+        values = np.asarray(self.values).reshape(-1, self.values.shape[-1])
+        rows, places = np.nonzero(values)
+        columns = np.asarray(self.indices).reshape(values.shape)[rows, places]
+        shape = (len(values), self.n_features)
+        return scipy.sparse.csr_array((values[rows, places], (rows, columns)), shape=shape)
+
+
+@jax.jit
+def _predict_dense(design: Design, coef: Array, intercept: Array) -> Array:
+    return design.combine(coef.astype(design.dtype)) + intercept[..., None].astype(design.dtype)
+
+
+@jax.jit
+def _predict_compact(design: Design, indices: Array, values: Array, intercept: Array) -> Array:
+    size = indices.shape[-1]
+    rows = indices.reshape(-1, size), values.reshape(-1, size).astype(design.dtype)
+    fitted = lax.map(jax.checkpoint(lambda row: design.combine_at(*row)), rows)
+    fitted = fitted.reshape(*intercept.shape, design.shape[0])
+    return fitted + intercept[..., None].astype(design.dtype)
+
+
+export.register_namedtuple_serialization(PathResult, serialized_name="sasvi_jax.PathResult")
+export.register_pytree_node_serialization(
+    CompactResult,
+    serialized_name="sasvi_jax.CompactResult",
+    serialize_auxdata=lambda fields: str(fields[0]).encode(),
+    deserialize_auxdata=lambda text: (int(text),),
+)

@@ -1,0 +1,65 @@
+"""Checks of the arguments that steer a solve."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from sasvi_jax._inputs.arrays import (
+    check_choice,
+    is_concrete,
+    positive_array,
+    real_array,
+    require,
+    require_finite,
+    shaped_array,
+    static_count,
+)
+from sasvi_jax._path.task import SOLVERS, Settings
+from sasvi_jax._problem.data import Data
+from sasvi_jax._screening.rules import check_rule
+
+MAX_STEPS = 100_000
+_DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-4}
+_MOST_STEPS = 2**30
+
+
+def check_settings(
+    data: Data,
+    rule: str = "sasvi",
+    solver: str = "auto",
+    tol: Any = None,
+    max_steps: Any = MAX_STEPS,
+    max_nonzero: int | None = None,
+    warm_start: Any = None,
+) -> Settings:
+    dtype = data.y.dtype
+    check_rule(rule, data.model.loss)
+    check_choice("solver", solver, SOLVERS)
+    tol = shaped_array("tol", _DEFAULT_TOL[dtype] if tol is None else tol, (), dtype)
+    require("tol", tol, lambda value: np.isfinite(value) & (value >= 0), "be finite and at least 0")
+    if max_nonzero is not None:
+        max_nonzero = static_count("max_nonzero", max_nonzero)
+    if warm_start is not None:
+        warm_start = shaped_array("warm_start", warm_start, data.design.shape[1:], dtype)
+        require_finite("warm_start", warm_start)
+    return Settings(tol, _check_max_steps(max_steps), warm_start, rule, solver, max_nonzero)
+
+
+def check_lambdas(lambdas: Any, data: Data) -> Float[Array, " L"] | None:
+    if lambdas is None:
+        return None
+    lambdas = real_array("lambdas", lambdas)
+    if lambdas.ndim != 1 or lambdas.size == 0:
+        raise ValueError(f"lambdas must be a non-empty vector, but has shape {lambdas.shape}")
+    return positive_array("lambdas", lambdas, lambdas.shape, data.y.dtype)
+
+
+def _check_max_steps(value: Any) -> Int[Array, ""]:
+    steps = real_array("max_steps", value)
+    if steps.ndim or not jnp.issubdtype(steps.dtype, jnp.integer):
+        raise TypeError(f"max_steps must be an integer, not {value!r}")
+    require("max_steps", steps, lambda count: count >= 1, "be at least 1")
+    library: Any = np if is_concrete(steps) else jnp
+    return library.minimum(steps.astype(int), _MOST_STEPS).astype(np.int32)

@@ -1,0 +1,105 @@
+"""AIC and BIC along a Lasso or elastic-net path."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from sasvi_jax._fit.result import CompactResult, PathResult
+from sasvi_jax._inputs.arrays import positive_array
+from sasvi_jax._problem.build import build_problem
+from sasvi_jax._problem.data import Data, check_data, check_design_values
+from sasvi_jax._problem.numerics import count, dot, epsilon, indices_of, safe_divide, take
+
+
+class InformationCriteria(NamedTuple):
+    aic: Float[Array, " L"]
+    bic: Float[Array, " L"]
+    degrees_of_freedom: Float[Array, " L"]
+    index_aic: Int[Array, ""]
+    index_bic: Int[Array, ""]
+
+
+def information_criteria(
+    X: Any, y: Any, result: Any, *, noise_variance: Any = None, **model: Any
+) -> InformationCriteria:
+    """AIC and BIC for a `lasso_path` result, given the data and model options of that fit.
+
+    With `noise_variance` they are the usual Gaussian criteria. Without it the variance is
+    estimated at each λ, and both penalties grow by n / (n − df − 1), as in the corrected AIC.
+    With p > n, BIC also charges log p for each feature (the extended BIC with γ = ½), and fits
+    with df above n / 2 are ruled out. Either keeps an interpolating fit from winning.
+    """
+    data = check_data(X, y, model)
+    check_design_values(data.design)
+    if not isinstance(result, PathResult | CompactResult) or result.lambdas.ndim != 1:
+        raise TypeError("result must be one path from lasso_path; use jax.vmap for a batch")
+    if noise_variance is not None:
+        noise_variance = positive_array("noise_variance", noise_variance, (), data.y.dtype)
+    return _criteria(data, result, result.predict(X), noise_variance)
+
+
+@jax.jit
+def _criteria(
+    data: Data, result: Any, predictions: Float[Array, "L n"], variance: Float[Array, ""] | None
+) -> InformationCriteria:
+    weight = jnp.ones_like(data.y) if data.model.sample_weight is None else data.model.sample_weight
+    n, p = weight.sum(), data.design.shape[1]
+    squares = dot((data.y[None] - predictions) ** 2, weight)
+    features = _degrees_of_freedom(data, result)
+    df = features + int(data.model.fit_intercept)
+    extension = jnp.where(p > n, jnp.log(jnp.asarray(p, n.dtype)) * features, 0)
+
+    if variance is None:
+        floor = jnp.finfo(n.dtype).tiny
+        deviance = n * (jnp.log(2 * jnp.pi * jnp.maximum(squares / n, floor)) + 1)
+        allowed = (df < n - 1) & ((p <= n) | (df <= n / 2))
+        charged = jnp.where(allowed, df * safe_divide(n, n - df - 1), jnp.inf)
+    else:
+        deviance, charged = n * jnp.log(2 * jnp.pi * variance) + squares / variance, df
+    aic, bic = deviance + 2 * charged, deviance + jnp.log(n) * charged + extension
+
+    def best(criterion: Float[Array, " L"]) -> Int[Array, ""]:
+        return jnp.argmax(jnp.where(criterion == criterion.min(), result.lambdas, 0))
+
+    return InformationCriteria(aic, bic, df, best(aic), best(bic))
+
+
+def _degrees_of_freedom(data: Data, result: Any) -> Float[Array, " L"]:
+    """The size of the support. A ridge term shrinks each feature's share of the hat matrix."""
+    is_compact = isinstance(result, CompactResult)
+    active = (result.values if is_compact else result.coef) != 0
+    if data.model.l1_ratio is None:
+        return jnp.sum(active, axis=1, dtype=data.y.dtype)
+
+    problem, _ = build_problem(data)
+    loss, l2 = problem.loss, problem.penalty.l2
+    assert l2 is not None
+    rows, width = problem.design.shape
+    root_weight = jnp.sqrt(loss.weight)
+    size = min(rows, width)
+    trips = -(-width // size)
+
+    def trace(row: tuple[Array, Array, Array | None]) -> Array:
+        """Sums s / (1 + s) over the eigenvalues of the Gram matrix of xⱼ / √(λ l2ⱼ)."""
+        lam, support, indices = row
+        if indices is not None:
+            support = jnp.zeros(width, bool).at[indices].max(support)
+        # An unpenalised feature counts in full, which a small enough ridge reproduces.
+        ridge = jnp.maximum(lam * l2, epsilon(lam.dtype) ** 0.5 * problem.norm**2)
+        queue = indices_of(support, trips * size).reshape(trips, size)
+
+        def add(trip: Array, gram: Float[Array, "m m"]) -> Float[Array, "m m"]:
+            columns = jax.vmap(loss.centred)(problem.design.columns(queue[trip]))
+            scale = safe_divide(1, jnp.sqrt(take(ridge, queue[trip])))
+            columns = columns * root_weight[None] * scale[:, None]
+            return gram + (dot(columns, columns.T) if width <= rows else dot(columns.T, columns))
+
+        needed = -(-count(support) // size)
+        gram = lax.fori_loop(jnp.int32(0), needed, add, jnp.zeros((size, size), lam.dtype))
+        eigenvalues = jnp.maximum(jnp.linalg.eigvalsh(gram), 0)
+        return jnp.sum(eigenvalues / (1 + eigenvalues))
+
+    return lax.map(trace, (result.lambdas, active, result.indices if is_compact else None))

@@ -1,0 +1,152 @@
+"""K-fold cross-validation. A fold is a vector of sample weights, so X is shared by all."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from sasvi_jax._derivative.implicit import differentiable_path
+from sasvi_jax._fit.api import solve_status
+from sasvi_jax._fit.diagnosis import report_status
+from sasvi_jax._fit.grid import default_grid
+from sasvi_jax._fit.settings import MAX_STEPS, check_lambdas, check_settings
+from sasvi_jax._inputs.arrays import is_concrete, real_array, require, shaped_array, static_count
+from sasvi_jax._path.solve import is_valid
+from sasvi_jax._path.task import Settings
+from sasvi_jax._problem.build import build_problem
+from sasvi_jax._problem.data import Data, check_data
+from sasvi_jax._problem.numerics import dot, safe_divide, safe_sqrt
+
+Folds = Float[Array, "K n"]
+
+
+class CrossValidation(NamedTuple):
+    """Held-out losses: mean squared error, or mean log-loss for the logistic loss."""
+
+    lambdas: Float[Array, " L"]
+    fold_loss: Float[Array, "K L"]
+    mean_loss: Float[Array, " L"]  # over the folds, each by its held-out weight
+    standard_error: Float[Array, " L"]
+    index_min: Int[Array, ""]
+    index_1se: Int[Array, ""]  # of the largest λ within one standard error of the minimum
+    lambda_min: Float[Array, ""]
+    lambda_1se: Float[Array, ""]
+    gap: Float[Array, "K L"]
+    converged: Bool[Array, "K L"]
+
+
+def cross_validate(
+    X: Any,
+    y: Any,
+    lambdas: Any = None,
+    *,
+    folds: Any = 5,
+    loss: str = "squared",
+    rule: str = "sasvi",
+    solver: str = "auto",
+    tol: Any = None,
+    max_steps: Any = MAX_STEPS,
+    **model: Any,
+) -> CrossValidation:
+    """Score each λ on held-out rows, in one compiled program. It does not refit.
+
+    `folds` is a number of contiguous folds, an (n,) array of fold labels, or a tuple
+    `(train, test)` of (K, n) masks or row counts. Centring and scaling use the training rows
+    alone. A fold is solved at λ times its share of the weight, so that λ suits the whole data.
+    The other arguments are those of `lasso_path`; `loss` is "squared" or "logistic".
+    """
+    data = check_data(X, y, model, loss)
+    settings = check_settings(data, rule, solver, tol, max_steps)
+    train, test = _check_folds(folds, data)
+    result, status = _cross_validate(data, check_lambdas(lambdas, data), settings, train, test)
+    report_status(data, status, result.gap, settings.tol, stacklevel=2)
+    return result
+
+
+def _check_folds(folds: Any, data: Data) -> tuple[Folds, Folds]:
+    rows, dtype = data.y.size, data.y.dtype
+    if not (isinstance(folds, tuple) and len(folds) == 2):
+        test = _held_out(folds, rows)
+        folds = (~test, test)
+    shape = (*real_array("folds", folds[0]).shape[:1], rows)
+    train, test = (shaped_array("folds", part, shape, dtype) for part in folds)
+    if train.ndim != 2 or len(train) == 0:
+        raise ValueError(f"folds must be two arrays of shape (K, {rows})")
+    for part in (train, test):
+        require("folds", part, lambda x: np.isfinite(x) & (x >= 0), "be finite and not negative")
+
+    weight = data.model.sample_weight
+    if is_concrete((train, test, weight)):
+        weight = np.ones(rows) if weight is None else np.asarray(weight)
+        used = np.asarray(train) * weight > 0
+        require("folds", used, lambda x: x.any(axis=1), "leave training weight in every fold")
+        require("folds", test, lambda x: (x @ weight).any(), "hold out some weight")
+        if data.model.loss == "logistic":
+            wanted = "have both classes in the training rows of every fold"
+            require("y", data.y, lambda y: (used @ (y == 1)) & (used @ (y != 1)), wanted)
+    return train, test
+
+
+def _held_out(folds: Any, rows: int) -> Bool[np.ndarray, "K n"]:
+    if isinstance(folds, Integral):
+        number = static_count("folds", folds, least=2)
+        if number > rows:
+            raise ValueError(f"folds ({number}) exceeds the number of rows ({rows})")
+        folds = np.repeat(np.arange(number), rows // number + (np.arange(number) < rows % number))
+    if not is_concrete(folds):
+        raise TypeError("folds sets a shape: under a trace, pass it as static or as (train, test)")
+    labels = np.asarray(folds)
+    if labels.shape != (rows,) or not np.issubdtype(labels.dtype, np.integer):
+        raise ValueError(f"folds must be an integer, {rows} integer labels, or (train, test)")
+    if len(distinct := np.unique(labels)) < 2:
+        raise ValueError("folds must hold at least two different labels")
+    return labels[None] == distinct[:, None]
+
+
+@jax.jit
+def _cross_validate(
+    data: Data, lambdas: Float[Array, " L"] | None, settings: Settings, train: Folds, test: Folds
+) -> tuple[CrossValidation, Int[Array, "K L"]]:
+    grid = default_grid(build_problem(data)[0]) if lambdas is None else lambdas
+    weight = jnp.ones_like(data.y) if data.model.sample_weight is None else data.model.sample_weight
+    train, test = train * weight[None], test * weight[None]
+
+    def score(train: Float[Array, " n"], test: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+        problem, _ = build_problem(data._replace(model=replace(data.model, sample_weight=train)))
+        scaled = grid * (train.sum() / weight.sum())
+        # The solver's fitted values cover the held-out rows too.
+        report = differentiable_path(problem, scaled, settings).report
+        held_out = replace(problem.loss, weight=test / jnp.where(test.any(), test.sum(), 1))
+        losses = jax.vmap(held_out.value)(report.fitted + report.intercept[:, None])
+        status = solve_status(report, settings, is_valid(problem, scaled, settings))
+        return losses * (2 if held_out.is_quadratic else 1), report.gap, status
+
+    fold_loss, gap, status = jax.vmap(score)(train, test)
+    return _summarise(grid, fold_loss, test.sum(axis=1), gap, gap <= settings.tol), status
+
+
+def _summarise(
+    lambdas: Float[Array, " L"],
+    fold_loss: Float[Array, "K L"],
+    fold_weight: Float[Array, " K"],
+    gap: Float[Array, "K L"],
+    converged: Bool[Array, "K L"],
+) -> CrossValidation:
+    share = fold_weight / fold_weight.sum()
+    mean = dot(share, fold_loss)
+    spread = dot(share, (fold_loss - mean[None]) ** 2)
+    error = safe_sqrt(safe_divide(spread, jnp.sum(share > 0, dtype=share.dtype) - 1))
+
+    def largest_within(limit: Array) -> tuple[Int[Array, ""], Float[Array, ""]]:
+        index = jnp.argmax(jnp.where(mean <= limit, lambdas, 0))
+        return index, jnp.where(jnp.isnan(limit), jnp.nan, lambdas[index])
+
+    best, lambda_min = largest_within(mean.min())
+    sparse, lambda_1se = largest_within(mean.min() + error[best])
+    return CrossValidation(
+        lambdas, fold_loss, mean, error, best, sparse, lambda_min, lambda_1se, gap, converged
+    )
