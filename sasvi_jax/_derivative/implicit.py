@@ -42,10 +42,12 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
         )[1]
 
     drift = _sparse_jvp(partial(conditions, at), primals[:2], tangents[:2])
+    # Transposing a linear solve needs every part of its right side to depend on the tangents.
+    tie = 0 * sum(part[:, :1] for part in drift)
     point = lax.stop_gradient(Linearisation(problem, lambdas, signs != 0, indices, fitted))
     change = lax.custom_linear_solve(
         jacobian,
-        jax.tree.map(jnp.negative, drift),
+        jax.tree.map(lambda part: tie - part, drift),
         lambda _, right_side: solve_linearised(point, right_side),
         symmetric=True,
     )

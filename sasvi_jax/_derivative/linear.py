@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._path.batching import lane_by_lane
-from sasvi_jax._path.plan import working_set_capacities
+from sasvi_jax._path.plan import capacity_ladder, working_set_capacities
 from sasvi_jax._problem.numerics import count, dot, epsilon, indices_of, safe_divide, take
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.tableau import multiply, new_tableau, toggle, unit_gram
@@ -46,9 +46,8 @@ def solve_linearised(point: Linearisation, right_side: Unknowns) -> Unknowns:
     else:
         union = jnp.zeros(problem.width, bool).at[point.indices].max(point.active)
     # Features leave the support as others enter, so the union outgrows any one working set.
-    capacities = working_set_capacities(problem)
-    largest = min(2 * capacities[-1], _LARGEST_UNION, problem.width)
-    sizes = (*(size for size in capacities if 1.4 * size <= largest), largest)
+    largest = min(2 * working_set_capacities(problem)[-1], _LARGEST_UNION, problem.width)
+    sizes = capacity_ladder(largest)
     branches = [partial(_on_union, size) for size in sizes]
     if largest < problem.width:
         branches.append(_on_all)

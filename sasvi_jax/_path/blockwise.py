@@ -26,8 +26,9 @@ from sasvi_jax._path.task import Solution, Task, make_report
 from sasvi_jax._problem.duality import Iterate, evaluate, objective, relative_gap
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import count, epsilon
+from sasvi_jax._problem.problem import Problem
 from sasvi_jax._screening.region import Anchor, make_anchor
-from sasvi_jax._solver.block import solve_block
+from sasvi_jax._solver.block import Block, correlation_floor, solve_block
 from sasvi_jax._solver.progress import Progress, no_progress
 
 _IDLE_ROUNDS = 3
@@ -72,13 +73,13 @@ def _round(task: Task, state: _State) -> _State:
     plan = plan_block(
         problem, state.anchor, state.guide, lambdas, remaining, settings.rule, state.attainable
     )
-    tiers = [partial(_solve_tier, task, size) for size in working_set_capacities(problem)]
-    candidates = lax.switch(
-        plan.tier, tiers, plan, state.anchor.point, lambdas, settings.max_steps - spent
-    )
+    ranked = problem.select(plan.ranking)
+    candidates = _solve_working_set(task, ranked, plan, state.anchor.point, lambdas, spent)
     previous = Guide(state.anchor.point.correlation, state.anchor.lam)
     limit = survivor_limit(problem, settings.rule)
-    verdict = certify(problem, candidates, plan, previous, limit, state.attainable, remaining)
+    verdict = certify(
+        problem, ranked, candidates, plan, previous, limit, state.attainable, remaining
+    )
 
     last = jnp.maximum(verdict.certified - 1, 0)
     small, lam = jax.tree.map(lambda rows: rows[last], (candidates.points, lambdas))
@@ -95,7 +96,7 @@ def _round(task: Task, state: _State) -> _State:
     finished = jnp.where(retries, 0, last + 1)
     at_precision = stalled & (gap < epsilon(problem.dtype) ** 0.5)
 
-    report = jax.vmap(partial(make_report, problem.select(candidates.members)))(
+    report = jax.vmap(partial(make_report, ranked))(
         candidates.points.coef,
         candidates.points.fitted,
         jnp.where(failed, gap, verdict.gaps),
@@ -116,25 +117,35 @@ def _round(task: Task, state: _State) -> _State:
     )
 
 
-def _solve_tier(
+def _solve_working_set(
     task: Task,
-    size: int,
+    ranked: Problem,
     plan: Plan,
     start: Iterate,
     lambdas: Float[Array, " b"],
-    budgets: Int[Array, " b"],
+    spent: Int[Array, " b"],
 ) -> Candidates:
-    problem, members = task.problem, plan.ranking[:size]
-    working = problem.gather(members)
-    start = start._replace(
-        coef=problem.take(start.coef, members), correlation=problem.take(start.correlation, members)
+    """Each capacity is compiled apart, so whatever does not depend on it stays outside."""
+    problem, settings = task.problem, task.settings
+    capacities = working_set_capacities(problem)
+    coef, correlation = (
+        problem.take(part, plan.ranking) for part in (start.coef, start.correlation)
     )
-    block = solve_block(working, start, lambdas, budgets, plan.length, task.settings.tol)
-    # The certificate rests on residuals computed afresh, not on what the solver tracked.
-    points = jax.vmap(partial(evaluate, working))(block.coef)
+    floor, budgets = correlation_floor(ranked, start), settings.max_steps - spent
 
-    extra = plan.ranking.size - size
-    pad = partial(jnp.pad, pad_width=((0, 0), (0, extra)))
-    points = points._replace(coef=pad(points.coef), correlation=pad(points.correlation))
-    members = jnp.pad(members, (0, extra), constant_values=problem.width)
+    def solve(size: int) -> tuple[Iterate, Block]:
+        working = problem.with_columns(ranked, plan.ranking[:size])
+        first = start._replace(coef=coef[:size], correlation=correlation[:size])
+        block = solve_block(
+            working, first, plan.support, floor[:size], lambdas, budgets, plan.length, settings.tol
+        )
+        # The certificate rests on residuals computed afresh, not on what the solver tracked.
+        points = jax.vmap(partial(evaluate, working))(block.coef)
+        pad = partial(jnp.pad, pad_width=((0, 0), (0, capacities[-1] - size)))
+        points = points._replace(coef=pad(points.coef), correlation=pad(points.correlation))
+        return points, block._replace(coef=points.coef)
+
+    points, block = lax.switch(plan.tier, [partial(solve, size) for size in capacities])
+    is_member = jnp.arange(capacities[-1]) < jnp.asarray(capacities)[plan.tier]
+    members = jnp.where(is_member, plan.ranking, problem.width)
     return Candidates(members, points, lambdas, block.steps, block.length)

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._path.plan import Guide, Plan
-from sasvi_jax._problem.duality import Iterate, relative_gap, residual
+from sasvi_jax._problem.duality import Iterate, gap_from_parts, gap_parts, residual
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import count, indices_of, safe_divide, take
 from sasvi_jax._problem.problem import Features, Problem
@@ -36,6 +36,7 @@ class Verdict(NamedTuple):
 
 def certify(
     problem: Problem,
+    working: Problem,
     candidates: Candidates,
     plan: Plan,
     previous: Guide,
@@ -46,11 +47,11 @@ def certify(
     members, points, lambdas, _, length = candidates
     residuals = jax.vmap(lambda predictor: residual(problem, predictor))(points.predictor)
     outside = (problem.norm > 0).at[members].set(False, mode="drop")
-    working = problem.select(members)
+    parts = jax.vmap(gap_parts, (None, 0, 0))(working, points, lambdas)
 
     def judge(levels: Float[Array, " b"]) -> tuple[Float[Array, " b"], Int[Array, ""]]:
-        gaps = jax.vmap(relative_gap, (None, 0, 0, 0))(
-            working, points, lambdas, problem.shards.max(levels)
+        gaps = jax.vmap(gap_from_parts, (None, 0, 0, 0))(
+            working, parts, lambdas, problem.shards.max(levels)
         )
         rows = jnp.arange(lambdas.size, dtype=jnp.int32)
         return gaps, jnp.min(jnp.where(gaps <= tol, length, jnp.minimum(rows, length)))

@@ -1,5 +1,6 @@
 """Plans a block: which λ's it covers, which features are solved, and which must be checked."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,9 @@ from sasvi_jax._screening.region import Anchor
 from sasvi_jax._screening.rules import SAFE_RULES, keep
 
 BLOCK = 32
-_CAPACITIES = (128, 320, 768, 1792)
+_SMALLEST_CAPACITY = 128
+_CAPACITY_RATIO = 4  # each capacity costs about a second of compilation
+_RIDGE_CAPACITY = 512  # a support far above n is quicker by FISTA
 _LARGEST_CAPACITY = 4096
 _GATHERED_ENTRIES = 2**25 + 2**23
 _SLOPE_DOUBT = 0.3  # how much faster than extrapolated a correlation may approach its bound
@@ -34,6 +37,7 @@ class Guide(NamedTuple):
 
 class Plan(NamedTuple):
     ranking: Int[Array, " k"]  # the working set is a prefix of it
+    support: Int[Array, ""]  # how many at its front must be solved
     tier: Int[Array, ""]
     length: Int[Array, ""]
     survivors: Bool[Array, " p"]
@@ -47,10 +51,19 @@ def working_set_capacities(problem: Problem) -> tuple[int, ...]:
     largest = min(
         problem.width * problem.shards.size,
         _LARGEST_CAPACITY,
-        max(max(problem.design.entries, _GATHERED_ENTRIES) // rows, _CAPACITIES[0]),
-        _ample(rows) if problem.penalty.l2 is None else max(_ample(rows), _CAPACITIES[-2]),
+        max(max(problem.design.entries, _GATHERED_ENTRIES) // rows, _SMALLEST_CAPACITY),
+        _ample(rows) if problem.penalty.l2 is None else max(_ample(rows), _RIDGE_CAPACITY),
     )
-    return *(size for size in _CAPACITIES if 1.4 * size <= largest), largest
+    return capacity_ladder(largest)
+
+
+def capacity_ladder(largest: int) -> tuple[int, ...]:
+    if largest <= 2 * _SMALLEST_CAPACITY:
+        return (largest,)
+    span = largest / _SMALLEST_CAPACITY
+    rungs = math.ceil(math.log(span, _CAPACITY_RATIO) - 1e-9)
+    lower = (32 * round(_SMALLEST_CAPACITY * span ** (rung / rungs) / 32) for rung in range(rungs))
+    return *lower, largest
 
 
 def can_outgrow(problem: Problem, capacity: int) -> bool:
@@ -63,7 +76,7 @@ def can_outgrow(problem: Problem, capacity: int) -> bool:
 
 def _ample(rows: int) -> int:
     """A Lasso solution needs at most `rows` features; this leaves as many again for candidates."""
-    return max(64 * -(-2 * rows // 64), _CAPACITIES[0])
+    return max(64 * -(-2 * rows // 64), _SMALLEST_CAPACITY)
 
 
 def must_be_solved(problem: Problem, coef: Features) -> Bool[Array, " p"]:
@@ -118,7 +131,15 @@ def plan_block(
     if limit := survivor_limit(problem, rule):
         length, gathers = _shorten(shards.max(local_kept), problem.width, length)
         gathers &= shards.max(count(first_kept < length)) <= limit
-    return Plan(ranking, tier, length, first_kept < length, gathers, shards.sum(local_kept))
+    return Plan(
+        ranking,
+        jnp.minimum(support, capacities[-1]),
+        tier,
+        length,
+        first_kept < length,
+        gathers,
+        shards.sum(local_kept),
+    )
 
 
 def _entry_distance(problem: Problem, anchor: Anchor, guide: Guide) -> Float32[Array, " p"]:

@@ -65,23 +65,38 @@ def feasible_level(problem: Problem, coef: Features, pull: Features) -> Scalar:
     return problem.shards.max(jnp.max(levels))
 
 
-def gap_at(
-    problem: Problem, point: Iterate, lam: Scalar, shrink: Scalar, pairing: Scalar
-) -> Scalar:
-    """The gap to the dual point `shrink * residual`, where `pairing` is ⟨Xβ, residual⟩."""
-    ridge = (1 - shrink) ** 2 * ridge_norm_squared(problem, point.coef, lam) / 2
-    slackness = lam * l1_norm(problem, point.coef) - shrink * pairing
-    return problem.loss.shrinkage_gap(point.predictor, shrink) + ridge + slackness
+class GapParts(NamedTuple):
+    """All that the gap needs of the features."""
+
+    predictor: Vector
+    level: Scalar
+    pairing: Scalar  # ⟨Xβ, residual⟩
+    l1_norm: Scalar
+    ridge: Scalar
 
 
-def relative_gap(
-    problem: Problem, point: Iterate, lam: Scalar, outside_level: Array | float = 0.0
-) -> Scalar:
-    """The gap over the objective at zero. `outside_level` speaks for features not in `problem`."""
+def gap_parts(problem: Problem, point: Iterate, lam: Scalar) -> GapParts:
     correlation = problem.penalty.less_ridge(point.correlation, point.coef, lam)
-    level = feasible_level(problem, point.coef, problem.penalty.pull(correlation))
-    shrink = lam / jnp.maximum(lam, jnp.maximum(level, outside_level))
-    gap = gap_at(problem, point, lam, shrink, problem.total(point.coef * correlation))
+    return GapParts(
+        predictor=point.predictor,
+        level=feasible_level(problem, point.coef, problem.penalty.pull(correlation)),
+        pairing=problem.total(point.coef * correlation),
+        l1_norm=l1_norm(problem, point.coef),
+        ridge=ridge_norm_squared(problem, point.coef, lam),
+    )
+
+
+def gap_from_parts(
+    problem: Problem, parts: GapParts, lam: Scalar, outside_level: Array | float = 0.0
+) -> Scalar:
+    """The gap over the objective at zero. `outside_level` speaks for features not in `parts`."""
+    shrink = lam / jnp.maximum(lam, jnp.maximum(parts.level, outside_level))
+    gap = problem.loss.shrinkage_gap(parts.predictor, shrink) + (1 - shrink) ** 2 * parts.ridge / 2
+    gap += lam * parts.l1_norm - shrink * parts.pairing
     # Only the zero solution can be certified beyond the precision of the dtype.
-    floor = epsilon(problem.dtype) * jnp.sign(problem.total(jnp.abs(point.coef)))
+    floor = epsilon(problem.dtype) * jnp.sign(parts.l1_norm)
     return jnp.maximum(safe_divide(jnp.abs(gap), problem.null_objective), floor)
+
+
+def relative_gap(problem: Problem, point: Iterate, lam: Scalar) -> Scalar:
+    return gap_from_parts(problem, gap_parts(problem, point, lam), lam)

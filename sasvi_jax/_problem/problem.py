@@ -89,7 +89,13 @@ class Problem:
 
     def gather(self, indices: Int[Array, " k"]) -> "Problem":
         """As `select`, with the columns."""
-        selected = self.select(indices)
+        return self.with_columns(self.select(indices), indices)
+
+    def with_columns(self, selected: "Problem", indices: Int[Array, " k"]) -> "Problem":
+        """The first `len(indices)` features of a selection, with their columns."""
+        penalty, norm, noise = jax.tree.map(
+            lambda values: values[: len(indices)], (selected.penalty, selected.norm, selected.noise)
+        )
         features = self.shards.sum(self.design.columns(indices))
-        features = jnp.where(selected.norm[:, None] > 0, features, 0)
-        return replace(selected, design=GatheredDesign(features))
+        design = GatheredDesign(jnp.where(norm[:, None] > 0, features, 0))
+        return replace(selected, design=design, penalty=penalty, norm=norm, noise=noise)

@@ -16,7 +16,16 @@ from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.pivoting import Conditions, Small, minimise_quadratic
-from sasvi_jax._solver.tableau import DELAY, Tableau, make_room, new_tableau, toggle, unit_gram
+from sasvi_jax._solver.tableau import (
+    DELAY,
+    Tableau,
+    entry,
+    make_room,
+    new_tableau,
+    put,
+    sweep_first,
+    unit_gram,
+)
 
 # More passes than these for one λ mean that a fresh factorisation would be cheaper.
 _EXACT_PASSES = 6
@@ -37,15 +46,27 @@ class _Descent(NamedTuple):
     passes: Int[Array, ""]
 
 
+def correlation_floor(problem: Problem, start: Iterate) -> Small:
+    """Below this, a violated optimality condition is rounding noise and not worth a pivot."""
+    r = residual(problem, start.predictor)
+    floor = epsilon(problem.dtype) / problem.rounding * jnp.sqrt(problem.loss.inner(r, r))
+    return problem.noise * jnp.where(problem.penalty.l1 == 0, problem.dual_radius / 2, floor)
+
+
 def solve_block(
     problem: Problem,
     start: Iterate,
+    support: Int[Array, ""],
+    floor: Small,
     lambdas: Float[Array, " b"],
     budgets: Int[Array, " b"],
     length: Int[Array, ""],
     tol: Scalar,
 ) -> Block:
-    """Solves the first `length` of `lambdas`, and stops early after one that does not settle."""
+    """Solves the first `length` of `lambdas`, and stops early after one that does not settle.
+
+    The first `support` features hold the support of `start`. `floor` is from `correlation_floor`.
+    """
     loss, penalty, eps = problem.loss, problem.penalty, epsilon(problem.dtype)
     is_exact = loss.is_quadratic and penalty.l2 is None
     max_passes = _EXACT_PASSES if is_exact else _FROZEN_PASSES
@@ -53,14 +74,11 @@ def solve_block(
     curvature = jnp.maximum(loss.curvature(start.predictor), eps * loss.weight)
     gram, scale = unit_gram(problem.design.features, curvature, frozen_ridge, loss.fit_intercept)
 
-    r = residual(problem, start.predictor)
-    floor = problem.noise * (eps / problem.rounding) * jnp.sqrt(loss.inner(r, r))
-    floor = jnp.where(penalty.l1 == 0, problem.noise * problem.dual_radius / 2, floor) / scale
-
     def conditions(lam: Scalar) -> Conditions:
         # Missing each condition by a fraction δ of its level leaves a relative gap below 2δ.
-        level = lam * penalty.l1 / scale
-        return Conditions(level, jnp.maximum(tol / 8, 4 * eps) * level + floor, penalty.positive)
+        level = lam * penalty.l1
+        allowance = jnp.maximum(tol / 8, 4 * eps) * level + floor
+        return Conditions(level / scale, allowance / scale, penalty.positive)
 
     def gradient(point: Iterate, lam: Scalar) -> Small:
         return penalty.less_ridge(point.correlation, point.coef, lam)
@@ -71,14 +89,15 @@ def solve_block(
     def descend(state: _Descent, lam: Scalar, budget: Array) -> _Descent:
         point, units = state.point, scale * state.stiffness
         before, pull = point.coef * units, gradient(point, lam)
-        limit = jnp.minimum(budget - state.steps - 1, 2 * DELAY)
-        tableau, after, pivots = minimise_quadratic(
+        limit = jnp.minimum(budget - state.steps, 2 * DELAY)
+        tableau, after, steps = minimise_quadratic(
             make_room(state.tableau), before, pull / scale, conditions(lam), limit
         )
         move = jnp.where(after == 0, -point.coef, (after - before) / units)
         move = (point.coef + move) - point.coef  # as rounding will apply it
         growth = jnp.abs(point.coef + move) - jnp.abs(point.coef)
-        gain = jnp.sum(pull * move - lam * penalty.l1 * growth)
+        doubt = 4 * eps * jnp.abs(pull * move)
+        gain = jnp.sum(pull * move - lam * penalty.l1 * growth + doubt)
 
         response = scale * dot(gram, scale * move)
         frozen = dot(move, response)
@@ -93,8 +112,7 @@ def solve_block(
         if penalty.l2 is not None:
             bend += lam * dot(penalty.l2, move**2)
 
-        doubt = 4 * eps * dot(jnp.abs(pull), jnp.abs(move))
-        fraction = _step_length(gain + doubt, bend, reach)
+        fraction = _step_length(gain, bend, reach)
         move = jnp.where(fraction > 0, fraction * move, 0)
         if loss.is_quadratic:
             correlation = point.correlation - jnp.where(fraction > 0, fraction * response, 0)
@@ -111,21 +129,21 @@ def solve_block(
         passes = jnp.where(
             fraction > 0, state.passes + jnp.where(tableau.is_full, 0, 1), max_passes
         )
-        return _Descent(tableau, point, stiffness, state.steps + 1 + pivots, passes)
+        return _Descent(tableau, point, stiffness, state.steps + steps, passes)
 
     def solve_next(carry: tuple[Block, _Descent]) -> tuple[Block, _Descent]:
         block, state = carry
-        lam, budget = lambdas[block.length], budgets[block.length]
+        lam, budget = entry(lambdas, block.length), entry(budgets, block.length)
         state = lax.while_loop(
             lambda s: (s.passes < max_passes) & (s.steps < budget) & is_unsolved(s.point, lam),
             lambda s: descend(s, lam, budget),
             state._replace(steps=jnp.int32(0), passes=jnp.int32(0)),
         )
-        coef, steps = block.coef.at[block.length], block.steps.at[block.length]
-        return Block(coef.set(state.point.coef), steps.set(state.steps), block.length + 1), state
+        coef = put(block.coef, block.length, state.point.coef)
+        return Block(coef, put(block.steps, block.length, state.steps), block.length + 1), state
 
     zero = jnp.int32(0)
-    tableau = toggle(new_tableau(gram), start.coef != 0)
+    tableau = sweep_first(new_tableau(gram), support)
     empty = Block(jnp.zeros((lambdas.size, scale.size), problem.dtype), budgets * 0, zero)
     return lax.while_loop(
         lambda carry: (carry[0].length < length) & (carry[1].passes < max_passes),

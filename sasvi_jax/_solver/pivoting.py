@@ -34,7 +34,7 @@ class _State(NamedTuple):
     coef: Small
     move: Small  # what the swept features have yet to travel
     correlation: Small  # as it will be after that move
-    index: Int[Array, ""]  # the next pivot
+    index: Int[Array, ""]  # the next pivot; `size` at the start, and beyond it at the end
     steps: Int[Array, ""]
 
 
@@ -44,7 +44,6 @@ def minimise_quadratic(
     """Pivots until the conditions hold, the tableau is full or `budget` steps are spent."""
     size, level, dtype = coef.size, conditions.level, coef.dtype
     stops_at_zero = (level > 0) | conditions.positive
-    positions = jnp.arange(size, dtype=jnp.int32)
 
     def advance(coef: Small, move: Small, swept: Bool[Array, " k"]) -> tuple[Small, Array]:
         """Moves until a feature reaches zero, and returns the fraction travelled."""
@@ -54,22 +53,24 @@ def minimise_quadratic(
         return jnp.where(room <= fraction, 0, coef + fraction * move), fraction
 
     def choose(coef: Small, correlation: Small, swept: Bool[Array, " k"]) -> Int[Array, ""]:
-        """A swept feature at zero, else the worst violator, else `size`."""
+        """A swept feature at zero, else the worst violator."""
         leaving = jnp.where(stops_at_zero & (coef == 0), jnp.inf, 0)
         urgency = jnp.where(swept, leaving, conditions.excess(coef, correlation))
-        # Two plain reductions run several times faster than an argmax.
-        return jnp.min(jnp.where((urgency == urgency.max()) & (urgency > 0), positions, size))
+        index = lax.argmax(urgency, 0, jnp.int32)
+        return jnp.where(entry(urgency, index) > 0, index, size + 1)
 
     def step(state: _State) -> _State:
         tableau, coef, move, correlation, index, steps = state
         swept, here = tableau.swept, is_at(index, size)
         values = column(tableau, index)
-        diagonal, leaves = entry(values, index), entry(swept, index)
+        diagonal, pivots = entry(values, index), index < size
+        leaves = entry(swept, index) | ~pivots  # the first step only makes the pending move
         own, own_correlation = entry(coef, index), entry(correlation, index)
         sign = jnp.sign(jnp.where(own == 0, own_correlation, own))
         miss = own_correlation - sign * entry(level, index)
         curvature = jnp.maximum(diagonal, 64 * epsilon(dtype))
         amount = jnp.where(leaves, entry(move, index) / diagonal, miss / curvature)
+        amount = jnp.where(pivots, amount, 0)
 
         move = jnp.where(swept, move - amount * values, 0)
         move = jnp.where(here, jnp.where(leaves, 0, amount), move)
@@ -77,19 +78,17 @@ def minimise_quadratic(
         change = jnp.where(here, jnp.where(leaves, 1, curvature), jnp.where(swept, 0, values))
         correlation -= jnp.where(leaves, amount, fraction * amount) * change
         enters = (fraction == 1) & (diagonal > smallest_pivot(dtype))
-        tableau = pivot(tableau, index, values, leaves | enters)
+        tableau = pivot(tableau, index, values, pivots & (leaves | enters))
         move *= jnp.where(leaves, 1 - fraction, 0)
         index = choose(coef, correlation, tableau.swept)
         return _State(tableau, coef, move, correlation, index, steps + 1)
 
     def unfinished(state: _State) -> Bool[Array, ""]:
-        return (state.index < size) & ~state.tableau.is_full & (state.steps < budget)
+        return (state.index <= size) & ~state.tableau.is_full & (state.steps < budget)
 
     swept, target = tableau.swept, level * jnp.sign(coef)
     newton = -multiply(tableau, jnp.where(swept, correlation - target, 0))
     move, correlation = jnp.where(swept, newton, 0), jnp.where(swept, target, correlation + newton)
-    coef, fraction = advance(coef, move, swept)
-    first = choose(coef, correlation, swept)
-    state = _State(tableau, coef, (1 - fraction) * move, correlation, first, jnp.int32(0))
+    state = _State(tableau, coef, move, correlation, jnp.int32(size), jnp.int32(0))
     state = lax.while_loop(unfinished, step, state)
     return state.tableau, state.coef, state.steps

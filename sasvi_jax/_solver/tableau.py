@@ -5,13 +5,14 @@ complement of I. Sweeping a feature in or out is a rank-one update. Updates wait
 and are then applied by one matrix product, so a pivot reads O(k) numbers and not k².
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._problem.numerics import count, dot, epsilon, indices_of
+from sasvi_jax._problem.numerics import dot, epsilon
 
 DELAY = 32
 
@@ -63,6 +64,10 @@ def entry(vector: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(vector, index, keepdims=False, allow_negative_indices=False)
 
 
+def put(array: Array, index: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
 def is_at(index: Int[Array, ""], size: int) -> Bool[Array, " k"]:
     return jnp.arange(size, dtype=index.dtype) == index
 
@@ -88,9 +93,7 @@ def pivot(
     update = jnp.where(here, jnp.where(tableau.swept, values + 1, values - 1), values)
     scale = jnp.where(wanted, 1 / entry(values, index), 0)
     return tableau._replace(
-        updates=lax.dynamic_update_index_in_dim(
-            tableau.updates, update, tableau.waiting, 0, allow_negative_indices=False
-        ),
+        updates=put(tableau.updates, tableau.waiting, update),
         scales=jnp.where(is_at(tableau.waiting, DELAY), scale, tableau.scales),
         waiting=tableau.waiting + wanted.astype(jnp.int32),
         swept=tableau.swept ^ (here & wanted),
@@ -110,19 +113,31 @@ def make_room(tableau: Tableau) -> Tableau:
 
 def toggle(tableau: Tableau, features: Bool[Array, " k"]) -> Tableau:
     """Sweeps each of `features` in or out. One that depends on the swept ones stays out."""
-    queue, total = indices_of(features, features.size), count(features)
+    size = features.size
+    positions = jnp.arange(size, dtype=jnp.int32)
+    following = lax.cummin(jnp.append(jnp.where(features, positions, size), size), reverse=True)
+    return _sweep_each(tableau, following[0], size, lambda index: entry(following, index + 1))
+
+
+def sweep_first(tableau: Tableau, number: Int[Array, ""]) -> Tableau:
+    """As `toggle`, for the first `number` features."""
+    return _sweep_each(tableau, jnp.int32(0), number, lambda index: index + 1)
+
+
+def _sweep_each(
+    tableau: Tableau, first: Array, end: Array | int, successor: Callable[[Array], Array]
+) -> Tableau:
     floor = smallest_pivot(tableau.base.dtype)
     State = tuple[Tableau, Array]
 
     def step(state: State) -> State:
-        tableau, position = state
-        index = entry(queue, position)
+        tableau, index = state
         values = column(tableau, index)
         wanted = entry(tableau.swept, index) | (entry(values, index) > floor)
-        return pivot(tableau, index, values, wanted), position + 1
+        return pivot(tableau, index, values, wanted), successor(index)
 
     def fill(state: State) -> State:
         state = make_room(state[0]), state[1]
-        return lax.while_loop(lambda s: (s[1] < total) & ~s[0].is_full, step, state)
+        return lax.while_loop(lambda s: (s[1] < end) & ~s[0].is_full, step, state)
 
-    return lax.while_loop(lambda state: state[1] < total, fill, (tableau, jnp.int32(0)))[0]
+    return lax.while_loop(lambda state: state[1] < end, fill, (tableau, first))[0]
