@@ -1,0 +1,78 @@
+"""What each constructor parameter may be. They are checked in `fit`, as scikit-learn asks."""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def _is_flag(value: Any) -> bool:
+    return isinstance(value, bool | np.bool_)
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, Integral) and not _is_flag(value) and int(value) >= 1
+
+
+def _is_non_negative(value: Any) -> bool:
+    return isinstance(value, Real) and 0 <= float(value) < math.inf
+
+
+def _is_positive(value: Any) -> bool:
+    return _is_non_negative(value) and value > 0
+
+
+def _is_ratio(value: Any) -> bool:
+    return _is_positive(value) and value <= 1
+
+
+def _is_list_of(is_valid: Callable[[Any], bool], value: Any) -> bool:
+    entries = np.asarray(value, dtype=object)
+    return entries.ndim == 1 and entries.size > 0 and all(map(is_valid, entries))
+
+
+Requirement = tuple[Callable[[Any], bool], str]
+
+_FLAG: Requirement = (_is_flag, "True or False")
+_SHARED: dict[str, Requirement] = {
+    "fit_intercept": _FLAG,
+    "positive": _FLAG,
+    "standardize": _FLAG,
+    "warm_start": _FLAG,
+    "max_iter": (_is_count, "a positive integer"),
+    "tol": (_is_non_negative, "a finite number, at least 0"),
+}
+_NO_RIDGE = " (for l1_ratio=0, use scikit-learn's ridge models)"
+
+FIXED_ALPHA: dict[str, Requirement] = _SHARED | {
+    "alpha": (_is_non_negative, "a finite number, at least 0"),
+    "l1_ratio": (_is_ratio, "a number in (0, 1]" + _NO_RIDGE),
+}
+FIXED_POSITIVE_ALPHA: dict[str, Requirement] = FIXED_ALPHA | {
+    "alpha": (_is_positive, "a finite positive number"),
+}
+CROSS_VALIDATED: dict[str, Requirement] = _SHARED | {
+    "eps": (_is_ratio, "a number in (0, 1]"),
+    "alphas": (
+        lambda value: _is_count(value) or _is_list_of(_is_positive, value),
+        "a positive integer or a list of finite positive numbers",
+    ),
+    "l1_ratio": (
+        lambda value: _is_ratio(value) or _is_list_of(_is_ratio, value),
+        "a number in (0, 1] or a list of them" + _NO_RIDGE,
+    ),
+}
+
+
+def check_parameters(estimator: Any, requirements: Mapping[str, Requirement]) -> None:
+    """Raise `ValueError` for the first parameter that fails its requirement, if it has one."""
+    for name, value in estimator.get_params(deep=False).items():
+        if name in requirements:
+            is_valid, wanted = requirements[name]
+            if not is_valid(value):
+                raise ValueError(
+                    f"The {name!r} parameter of {type(estimator).__name__} must be {wanted}. "
+                    f"Got {value!r} instead."
+                )

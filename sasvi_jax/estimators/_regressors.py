@@ -1,0 +1,324 @@
+"""Lasso and elastic net with the interface of their namesakes in `sklearn.linear_model`."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from jaxtyping import Float
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.model_selection import check_cv
+from sklearn.utils import check_array
+from sklearn.utils.metadata_routing import UNUSED
+from sklearn.utils.validation import validate_data
+
+from sasvi_jax.estimators._base import INPUT_FORMAT, Fit, PenalizedLinearModel, precision_of
+from sasvi_jax.estimators._parameters import CROSS_VALIDATED, FIXED_ALPHA, check_parameters
+from sasvi_jax.estimators._selection import CrossValidatedModel
+from sasvi_jax.estimators._training_set import (
+    TrainingSet,
+    checked_sample_weight,
+    fold_counts,
+    training_set,
+)
+
+
+class _Regressor(RegressorMixin, PenalizedLinearModel):
+    _loss = "squared"
+    # scikit-learn stops at a gap of tol·‖y‖², and the objective at zero is ½‖y‖².
+    _gap_per_tol = 2.0
+
+    def predict(self, X: Any) -> Float[np.ndarray, "n *targets"]:
+        """Return `X @ coef_.T + intercept_`."""
+        return self._linear_predictor(X)
+
+    def _objective_at_zero(self, data: TrainingSet) -> Float[np.ndarray, "*targets"]:
+        mean = (data.y @ data.sample_weight)[..., None] if self.fit_intercept else 0
+        return (data.y - mean) ** 2 @ data.sample_weight / 2
+
+    def _store(self, fit: Fit) -> None:
+        self.coef_ = fit.coef
+        self.intercept_ = fit.intercept[()] if self.fit_intercept else 0.0
+        self.dual_gap_ = fit.dual_gap[()]
+        self.n_iter_ = fit.n_iter.tolist()
+
+
+class ElasticNet(MultiOutputMixin, _Regressor):
+    """Linear regression with ℓ₁ and ℓ₂ penalties, in place of scikit-learn's `ElasticNet`.
+
+    Minimises `‖y − Xβ − b‖² / (2n) + alpha · (l1_ratio · ‖β‖₁ + (1 − l1_ratio) · ‖β‖² / 2)`.
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        Strength of the penalty, λ / n. Zero is least squares.
+    l1_ratio : float in (0, 1], default=0.5
+        Share of the ℓ₁ norm in the penalty.
+    fit_intercept : bool, default=True
+        Fit an unpenalised intercept.
+    max_iter : int, default=1000
+        Limit on iterations, each of 100 solver steps.
+    tol : float, default=1e-4
+        Stop when `dual_gap_ <= tol · ‖y − ȳ‖² / n`, as scikit-learn does.
+    warm_start : bool, default=False
+        Start from the last fit's coefficients.
+    positive : bool, default=False
+        Keep the coefficients non-negative.
+    standardize : bool, default=False
+        Penalise as if each column had unit variance. `coef_` stays on the scale of X.
+    penalty_weight : array of shape (n_features,), default=None
+        Multiplies each feature's penalty: 0 leaves it unpenalised and inf excludes it.
+    precompute, copy_X, random_state, selection
+        Accepted and ignored: X is never overwritten, and the solver is deterministic.
+
+    Attributes
+    ----------
+    coef_ : array of shape (n_features,) or (n_targets, n_features)
+    intercept_ : float or array of shape (n_targets,)
+    dual_gap_ : float or array of shape (n_targets,)
+        A bound on how far the objective lies above its minimum.
+    n_iter_ : int or list of int
+    sparse_coef_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+    """
+
+    __metadata_request__fit: ClassVar = {"check_input": UNUSED}
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        fit_intercept: bool = True,
+        precompute: Any = False,
+        max_iter: int = 1000,
+        copy_X: bool = True,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        standardize: bool = False,
+        penalty_weight: Any = None,
+    ) -> None:
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.precompute = precompute
+        self.max_iter = max_iter
+        self.copy_X = copy_X
+        self.tol = tol
+        self.warm_start = warm_start
+        self.positive = positive
+        self.random_state = random_state
+        self.selection = selection
+        self.standardize = standardize
+        self.penalty_weight = penalty_weight
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
+        """Fit dense or sparse X. The columns of a 2-D y are solved as one batch.
+
+        Input is checked whatever `check_input` says.
+        """
+        check_parameters(self, FIXED_ALPHA)
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **INPUT_FORMAT)
+        y = check_array(y, ensure_2d=False, dtype=X.dtype, input_name="y")
+        weights = checked_sample_weight(sample_weight, len(y))
+        is_column = y.shape[1:] == (1,)
+        targets = y[:, 0] if is_column else y
+        start = self._starting_point(shape=(*targets.shape[1:], X.shape[1]))
+
+        with precision_of(X):
+            data = training_set(X, targets, weights, self.penalty_weight)
+            data, alpha = (data, self.alpha) if self.alpha else (_unpenalized(data), 1.0)
+            fit = self._solve(data, alpha, self.l1_ratio, start)
+        # For a y of one column, scikit-learn keeps the axis of targets in the intercept alone.
+        self._store(fit._replace(intercept=fit.intercept[None]) if is_column else fit)
+        return self
+
+    def _starting_point(self, shape: tuple[int, ...]) -> Float[np.ndarray, "*targets p"] | None:
+        if not (self.warm_start and hasattr(self, "coef_")):
+            return None
+        if self.coef_.shape != shape:
+            raise ValueError(
+                f"warm_start needs coefficients of shape {shape}, "
+                f"but the last fit left {self.coef_.shape}"
+            )
+        return self.coef_
+
+
+class Lasso(ElasticNet):
+    """Linear regression with an ℓ₁ penalty, in place of scikit-learn's `Lasso`.
+
+    Minimises `‖y − Xβ − b‖² / (2n) + alpha · ‖β‖₁`. Parameters and attributes are those of
+    `ElasticNet`, with `l1_ratio` fixed at 1.
+
+    Examples
+    --------
+    >>> Lasso(alpha=0.1).fit([[0], [1], [2]], [0, 1, 2]).coef_.round(3)
+    array([0.85])
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        precompute: Any = False,
+        copy_X: bool = True,
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        standardize: bool = False,
+        penalty_weight: Any = None,
+    ) -> None:
+        super().__init__(
+            alpha,
+            l1_ratio=1.0,
+            fit_intercept=fit_intercept,
+            precompute=precompute,
+            copy_X=copy_X,
+            max_iter=max_iter,
+            tol=tol,
+            warm_start=warm_start,
+            positive=positive,
+            random_state=random_state,
+            selection=selection,
+            standardize=standardize,
+            penalty_weight=penalty_weight,
+        )
+
+
+class ElasticNetCV(_Regressor, CrossValidatedModel):
+    """`ElasticNet` with alpha and l1_ratio chosen by cross-validation, then fitted to all the data.
+
+    Parameters
+    ----------
+    l1_ratio : float in (0, 1] or list of them, default=0.5
+        Candidates for the share of the ℓ₁ norm in the penalty.
+    eps : float, default=1e-3
+        The smallest alpha of an automatic grid over its largest.
+    alphas : int or list of float, default=100
+        The length of a log-spaced grid that starts where all coefficients are zero, or the grid.
+    cv : int, splitter or iterable of (train, test) indices, default=None
+        The folds; None is 5-fold.
+    fit_intercept, max_iter, tol, positive, standardize, penalty_weight
+        As in `ElasticNet`. Means and scales come from each fold's training part alone.
+    precompute, copy_X, verbose, n_jobs, random_state, selection
+        Accepted and ignored: all folds run in one compiled program.
+
+    Attributes
+    ----------
+    alpha_, l1_ratio_ : float
+        The pair with the least mean held-out error.
+    alpha_1se_ : float
+        The largest alpha, at `l1_ratio_`, whose error is within one standard error of the least.
+    alphas_ : array of shape (n_alphas,) or (n_l1_ratio, n_alphas)
+    mse_path_ : array of shape (n_l1_ratio, n_alphas, n_folds), without its axes of length one
+    coef_, intercept_, dual_gap_, n_iter_
+        As in `ElasticNet`, for the final fit.
+    """
+
+    def __init__(
+        self,
+        *,
+        l1_ratio: Any = 0.5,
+        eps: float = 1e-3,
+        alphas: Any = 100,
+        fit_intercept: bool = True,
+        precompute: Any = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        cv: Any = None,
+        copy_X: bool = True,
+        verbose: int = 0,
+        n_jobs: int | None = None,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        standardize: bool = False,
+        penalty_weight: Any = None,
+    ) -> None:
+        self.l1_ratio = l1_ratio
+        self.eps = eps
+        self.alphas = alphas
+        self.fit_intercept = fit_intercept
+        self.precompute = precompute
+        self.max_iter = max_iter
+        self.tol = tol
+        self.cv = cv
+        self.copy_X = copy_X
+        self.verbose = verbose
+        self.n_jobs = n_jobs
+        self.positive = positive
+        self.random_state = random_state
+        self.selection = selection
+        self.standardize = standardize
+        self.penalty_weight = penalty_weight
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+        """Fit dense or sparse X to one target. `groups` goes to the splitter."""
+        check_parameters(self, CROSS_VALIDATED)
+        X, y = validate_data(self, X, y, y_numeric=True, **INPUT_FORMAT)
+        weights = checked_sample_weight(sample_weight, len(y))
+        splits = check_cv(self.cv).split(X, y, groups)
+
+        with precision_of(X):
+            data = training_set(X, y, weights, self.penalty_weight)
+            self.mse_path_ = self._select(data, fold_counts(splits, len(y), data)).squeeze()
+            self._store(self._solve(data, self.alpha_, self.l1_ratio_))
+        return self
+
+
+class LassoCV(ElasticNetCV):
+    """`Lasso` with alpha chosen by cross-validation, then fitted to all the data.
+
+    Parameters and attributes are those of `ElasticNetCV`, with `l1_ratio` fixed at 1.
+    """
+
+    def __init__(
+        self,
+        *,
+        eps: float = 1e-3,
+        alphas: Any = 100,
+        fit_intercept: bool = True,
+        precompute: Any = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        copy_X: bool = True,
+        cv: Any = None,
+        verbose: int = False,
+        n_jobs: int | None = None,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        standardize: bool = False,
+        penalty_weight: Any = None,
+    ) -> None:
+        super().__init__(
+            l1_ratio=1.0,
+            eps=eps,
+            alphas=alphas,
+            fit_intercept=fit_intercept,
+            precompute=precompute,
+            max_iter=max_iter,
+            tol=tol,
+            copy_X=copy_X,
+            cv=cv,
+            verbose=verbose,
+            n_jobs=n_jobs,
+            positive=positive,
+            random_state=random_state,
+            selection=selection,
+            standardize=standardize,
+            penalty_weight=penalty_weight,
+        )
+
+
+def _unpenalized(data: TrainingSet) -> TrainingSet:
+    """Least squares, in the terms of a solver that needs λ > 0. Excluded features stay out."""
+    weights = np.zeros(data.X.shape[1], data.y.dtype)
+    if data.penalty_weight is not None:
+        weights[np.isinf(data.penalty_weight)] = np.inf
+    return data._replace(penalty_weight=weights)

@@ -1,0 +1,60 @@
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from sklearn import linear_model
+from sklearn.utils.estimator_checks import (
+    check_dataframe_column_names_consistency,
+    parametrize_with_checks,
+)
+
+from sasvi_jax import estimators
+
+# Three folds, like the splits that some checks bring, so that they all share one program.
+ESTIMATORS = [
+    estimators.Lasso(),
+    estimators.ElasticNet(),
+    estimators.LassoCV(cv=3, alphas=10),
+    estimators.ElasticNetCV(cv=3, alphas=10),
+    estimators.SparseLogisticRegression(),
+    estimators.SparseLogisticRegressionCV(cv=3, alphas=10),
+]
+
+
+@parametrize_with_checks(ESTIMATORS)
+def test_scikit_learn_check(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda estimator: type(estimator).__name__)
+def test_feature_names_are_kept_and_checked(estimator):
+    check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
+
+
+@pytest.mark.parametrize("name", ["Lasso", "ElasticNet", "LassoCV", "ElasticNetCV"])
+def test_parameters_and_defaults_are_scikit_learns(name):
+    ours, theirs = getattr(estimators, name), getattr(linear_model, name)
+    expected = {**theirs().get_params(), "standardize": False, "penalty_weight": None}
+    if expected.pop("n_alphas", None):  # scikit-learn 1.8 still has this deprecated parameter
+        expected["alphas"] = 100
+    assert ours().get_params() == expected
+    assert list(inspect.signature(ours.fit).parameters)[:4] == ["self", "X", "y", "sample_weight"]
+
+
+def test_the_core_imports_without_the_extras_and_each_extra_is_named():
+    script = """
+import sys
+sys.modules.update(sklearn=None, matplotlib=None)
+import sasvi_jax
+for extra in ["estimators", "plots"]:
+    try:
+        __import__("sasvi_jax." + extra)
+    except ImportError as error:
+        print(error)
+"""
+    root = Path(__file__).parents[2]
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=root, text=True)
+    assert "sasvi-jax[estimators]" in output
+    assert "sasvi-jax[plots]" in output
