@@ -1,0 +1,152 @@
+"""Pictures of a path and of its cross-validation.
+
+Each function draws on the `Axes` it is given, or on a new figure, and returns that `Axes`.
+λ falls from left to right, the direction in which a path is solved.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int
+
+from sasvi_jax import CompactResult, CrossValidation, PathResult
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import LogFormatter, StrMethodFormatter
+except ImportError as error:
+    raise ImportError(
+        "sasvi_jax.plots needs matplotlib: pip install 'sasvi-jax[plots]'", name=error.name
+    ) from error
+
+__all__ = ["plot_cross_validation", "plot_kept", "plot_path"]
+
+
+def plot_path(
+    result: PathResult | CompactResult,
+    ax: Axes | None = None,
+    *,
+    feature_names: Sequence[str] | None = None,
+    highlight: int = 10,
+) -> Axes:
+    """Draw each coefficient that is ever nonzero against λ.
+
+    The `highlight` features that grow largest get a colour and a legend entry; the rest are grey.
+    """
+    lambdas, order = _descending(result.lambdas)
+    features, coef = _active_coefficients(result)
+    if highlight < 0:
+        raise ValueError(f"highlight must not be negative, got {highlight}")
+    names = None if feature_names is None else list(feature_names)
+    if names is not None and len(names) <= features.max(initial=-1):
+        raise ValueError(
+            f"feature_names has {len(names)} names, but the path uses feature {features.max()}"
+        )
+    by_size = np.argsort(-np.abs(coef).max(axis=0), kind="stable")
+    curves = coef[order].T
+
+    ax = _lambda_axes(ax, "coefficient")
+    # One line broken by NaNs, because a line each is slow for a support of thousands.
+    rest = np.pad(curves[by_size[highlight:]], [(0, 0), (0, 1)], constant_values=np.nan)
+    rest_lambdas = np.tile(np.append(lambdas, np.nan), len(rest))
+    ax.plot(rest_lambdas, rest.ravel(), color="0.75", linewidth=0.6, marker=_marker(lambdas))
+    for column in by_size[:highlight]:
+        feature = features[column]
+        name = f"feature {feature}" if names is None else str(names[feature])
+        ax.plot(lambdas, curves[column], marker=_marker(lambdas), label=name)
+    ax.plot(lambdas, np.zeros_like(lambdas), color="black", linewidth=0.6)
+    if highlight and features.size:
+        ax.legend(fontsize="small", ncols=2, loc="best")
+    return ax
+
+
+def plot_kept(
+    result: PathResult | CompactResult,
+    ax: Axes | None = None,
+    *,
+    label: str = "kept",
+    support: bool = True,
+) -> Axes:
+    """Draw how many features the rule kept at each λ, above the support that no rule can beat.
+
+    `solver="auto"` screens a block of λ's from one solution, so its curve is a sawtooth. To compare
+    rules, solve with "fista", which screens each λ from the one before. Draw the paths on one
+    `Axes`, each with its `label`, and leave `support` on for only one of them.
+    """
+    lambdas, order = _descending(result.lambdas)
+    ax = _lambda_axes(ax, "features")
+    ax.plot(lambdas, np.asarray(result.n_kept)[order], marker=_marker(lambdas), label=label)
+    if support:
+        values = result.values if isinstance(result, CompactResult) else result.coef
+        sizes = np.count_nonzero(np.asarray(values), axis=1)[order]
+        ax.plot(lambdas, sizes, "k:", marker=_marker(lambdas), label="nonzero")
+    # Counts span decades and start at zero.
+    ax.set_yscale("symlog", linthresh=1, linscale=0.4)
+    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    ax.set_ylim(0, max(2, 1.5 * ax.dataLim.y1))
+    ax.legend()
+    return ax
+
+
+def plot_cross_validation(validation: CrossValidation, ax: Axes | None = None) -> Axes:
+    """Draw the held-out loss, a band of one standard error, and the two choices of λ."""
+    lambdas, order = _descending(validation.lambdas)
+    mean = np.asarray(validation.mean_loss)[order]
+    error = np.asarray(validation.standard_error)[order]
+
+    ax = _lambda_axes(ax, "held-out loss")
+    (curve,) = ax.plot(lambdas, mean, marker=_marker(lambdas), label="mean ± standard error")
+    ax.fill_between(
+        lambdas, mean - error, mean + error, color=curve.get_color(), alpha=0.2, linewidth=0
+    )
+    for lam, style, name in [
+        (float(validation.lambda_min), "--", "minimum"),
+        (float(validation.lambda_1se), ":", "one standard error"),
+    ]:
+        ax.axvline(lam, color="black", linestyle=style, linewidth=1, label=f"{name}, λ = {lam:.3g}")
+    ax.legend()
+    return ax
+
+
+def _descending(
+    lambdas: Float[ArrayLike, "..."],
+) -> tuple[Float[np.ndarray, " L"], Int[np.ndarray, " L"]]:
+    """The grid from largest to smallest, and the order that sorts it."""
+    grid = np.asarray(lambdas)
+    if grid.ndim != 1:
+        raise ValueError(
+            f"expected one path, but its lambdas have shape {grid.shape}; "
+            "take one of a batch with jax.tree.map(lambda field: field[i], result)"
+        )
+    order = np.argsort(-grid, kind="stable")
+    return grid[order], order
+
+
+def _active_coefficients(
+    result: PathResult | CompactResult,
+) -> tuple[Int[np.ndarray, " active"], Float[np.ndarray, "L active"]]:
+    """The features that are ever nonzero and their coefficients, without a dense (L, p) copy."""
+    if isinstance(result, CompactResult):
+        compact = result.to_scipy()
+        features = np.unique(compact.nonzero()[1])
+        return features, compact[:, features].toarray()
+    coef = np.asarray(result.coef)
+    features = np.flatnonzero(coef.any(axis=0))
+    return features, coef[:, features]
+
+
+def _lambda_axes(ax: Axes | None, ylabel: str) -> Axes:
+    if ax is None:
+        ax = pyplot.figure(layout="constrained").add_subplot()
+    ax.set(xscale="log", xlabel="λ", ylabel=ylabel)
+    ax.xaxis.set_inverted(True)
+    # Plain numbers: on a short grid, labels such as 4 × 10¹ run into each other.
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.5)))
+    return ax
+
+
+def _marker(lambdas: Float[np.ndarray, " L"]) -> str:
+    """A line through a single point would be invisible."""
+    return "o" if len(lambdas) == 1 else ""
