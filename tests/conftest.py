@@ -1,3 +1,7 @@
+import gc
+import os
+from pathlib import Path
+
 import jax
 import pytest
 from hypothesis import settings
@@ -8,6 +12,30 @@ jax.config.update("jax_enable_x64", True)
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
 pytest.register_assert_rewrite("checks", "reference")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--optimized",
+        action="store_true",
+        help="compile every test with XLA's default code generation, which takes longer",
+    )
+
+
+def pytest_configure(config):
+    # Compiling is most of the suite's time. Later versions of XLA do not have this flag.
+    if not config.getoption("--optimized") and jax.__version_info__ < (0, 11):
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_more_programs():
+    """A program takes hundreds of memory maps, and Linux allows a process 65,530 by default."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -16,6 +16,7 @@ PRINT_LOCATION = "\nimport sasvi_jax\nprint(sasvi_jax.__file__)"
 
 def run(*command, cwd, **variables):
     environment = os.environ | {name: str(value) for name, value in variables.items()}
+    environment.pop("XLA_FLAGS", None)  # a user has none of the suite's
     finished = subprocess.run(
         command, cwd=cwd, env=environment, capture_output=True, encoding="utf-8", timeout=600
     )

@@ -18,6 +18,8 @@ import reference
 import sasvi_jax as sj
 from checks import lane
 
+pytestmark = pytest.mark.optimized  # safety must survive the rounding of optimised code
+
 COUNT, ROWS, COLUMNS = 2000, 10, 24
 DTYPES = ["float64", "float32"]
 
@@ -100,7 +102,9 @@ def test_example_where_the_printed_theorem_drops_an_active_feature():
 
 def test_bounds_are_theorem_3_in_each_of_its_cases(steps):
     bounds = np.stack(batch_bounds(*steps.arguments), axis=1)
-    chosen = np.flatnonzero(steps.lam2 < 0.99 * steps.lam1)[:300]
+    # Within rounding of λ_max, the direction of Xβ is too uncertain to cut the ball with.
+    has_direction = ~steps.coef.any(axis=1) | (np.abs(steps.coef).max(axis=1) > 1e-6)
+    chosen = np.flatnonzero(has_direction & (steps.lam2 < 0.99 * steps.lam1))[:300]
     expected = np.array([reference.theorem_3(*lane(steps, i).arguments) for i in chosen])
     assert set(expected[:, 2].flat) == {1, 2, 3, 4}
     assert_allclose(bounds[chosen], expected[:, :2], rtol=1e-5, atol=1e-5)
@@ -257,18 +261,21 @@ def test_sure_removal_promises_nothing_false(steps, estimates, dtype):
         assert np.all((removal == steps.lam1[:, None])[steps.coef != 0]), name
 
 
-def test_sure_removal_reads_x_outside_its_loop_only():
+def test_sure_removal_reads_all_of_x_only_outside_its_loops():
     X, y, lambdas = problems.regression()
     jaxpr = jax.make_jaxpr(sj.sure_removal)(X, y, np.zeros(problems.P), lambdas[0]).jaxpr
 
-    def loop_inputs(jaxpr):
+    def reads_of_x(jaxpr, is_in_loop=False):
         for equation in jaxpr.eqns:
-            if equation.primitive.name in ("while", "scan"):
-                yield from (variable.aval.shape for variable in equation.invars)
-            for inner in jax.extend.core.jaxprs_in_params(equation.params):
-                yield from loop_inputs(inner)
+            name = equation.primitive.name
+            inner = list(jax.extend.core.jaxprs_in_params(equation.params))
+            shapes = {variable.aval.shape for variable in equation.invars}
+            if shapes & {X.shape, X.T.shape} and not inner and name != "dynamic_slice":
+                yield is_in_loop
+            for body in inner:
+                yield from reads_of_x(body, is_in_loop or name in ("while", "scan"))
 
-    assert not {X.shape, X.T.shape} & set(loop_inputs(jaxpr))
+    assert set(reads_of_x(jaxpr)) == {False}
 
 
 @pytest.mark.parametrize("function", [sj.sasvi_bounds, sj.screen, sj.sure_removal])

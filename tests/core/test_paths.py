@@ -16,13 +16,14 @@ from problems import L, N, P
 
 SCHEMES = [(solver, rule) for solver in ("auto", "fista") for rule in problems.RULES]
 SCHEMES += [("ista", "sasvi"), ("ista", "strong")]
+PATIENT = {"max_steps": 10**7}  # ISTA's steps grow with the condition number
 
 
 @pytest.mark.parametrize(("solver", "rule"), SCHEMES)
 def test_path_is_the_lars_path(solver, rule):
     for kind in problems.DESIGNS:
         X, y, lambdas = problems.regression(kind=kind)
-        result = sj.lasso_path(X, y, lambdas, rule=rule, solver=solver, tol=1e-11)
+        result = sj.lasso_path(X, y, lambdas, rule=rule, solver=solver, tol=1e-11, **PATIENT)
         expected = reference.lars_solutions(X, y, lambdas)
         assert_certified(result, X, y)
         assert_allclose(result.coef, expected, atol=1e-5)
@@ -51,7 +52,8 @@ def test_fista_keeps_what_screen_keeps():
 def test_fista_takes_fewer_steps_than_ista():
     arguments = problems.regression(kind="correlated")
     steps = {
-        name: sj.lasso_path(*arguments, solver=name).n_steps.sum() for name in ("ista", "fista")
+        name: sj.lasso_path(*arguments, solver=name, **PATIENT).n_steps.sum()
+        for name in ("ista", "fista")
     }
     assert 2 * steps["fista"] < steps["ista"]
 
@@ -73,7 +75,7 @@ def strong_rule_failure():
 @pytest.mark.parametrize("solver", ["auto", "fista", "ista"])
 def test_a_wrong_discard_by_the_strong_rule_is_repaired(strong_rule_failure, solver):
     X, y, lambdas = strong_rule_failure
-    assert_certified(sj.lasso_path(X, y, lambdas, rule="strong", solver=solver), X, y)
+    assert_certified(sj.lasso_path(X, y, lambdas, rule="strong", solver=solver, **PATIENT), X, y)
 
 
 @pytest.mark.parametrize("kind", problems.DESIGNS)
