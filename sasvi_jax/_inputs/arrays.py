@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 def is_concrete(value: Any) -> bool:
     """Whether the host can read all of `value` now."""
     return not any(
-        isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
+        isinstance(leaf, jax.core.Tracer)
+        or not (getattr(leaf, "is_fully_addressable", True) or leaf.is_fully_replicated)
         for leaf in jax.tree.leaves(value)
     )
 

@@ -1,0 +1,203 @@
+"""Paths across the devices of a `jax.sharding.Mesh`. docs/scaling.md shows how to launch them."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float
+
+from sasvi_jax._fit.api import fit
+from sasvi_jax._fit.diagnosis import report_status
+from sasvi_jax._fit.result import PathResult
+from sasvi_jax._fit.settings import MAX_STEPS, check_lambdas, check_settings
+from sasvi_jax._inputs.arrays import cast, check_choice, is_concrete, positive_array, real_array
+from sasvi_jax._inputs.model import check_response
+from sasvi_jax._path.task import Settings
+from sasvi_jax._problem.data import Data, check_data
+from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.shards import Shards
+
+__all__ = ["path_over_features", "paths_over_responses"]
+
+_EVERYWHERE = PartitionSpec()
+
+
+def paths_over_responses(
+    X: Any,
+    Y: Any,
+    lambdas: Any = None,
+    *,
+    mesh: Mesh,
+    axis: str | None = None,
+    loss: str = "squared",
+    rule: str = "sasvi",
+    solver: str = "auto",
+    tol: Any = None,
+    max_steps: Any = MAX_STEPS,
+    max_nonzero: int | None = None,
+    **model: Any,
+) -> Any:
+    """`jax.vmap` of a path over the rows of `Y` (batch, n), spread along `axis` of `mesh`.
+
+    Every device holds X, and none communicates during the solve. `lambdas` is (L,), (batch, L),
+    or None for each response's own grid. `axis` may be left out if the mesh has only one.
+    """
+    shards, Y = _shards(mesh, axis), real_array("Y", Y)
+    if Y.ndim != 2 or len(Y) == 0:
+        raise ValueError(f"Y must have shape (batch, n), but has shape {Y.shape}")
+    two_labels = (np.arange(Y.shape[1]) % 2).astype(Y.dtype)  # stands in for the rows of Y
+    data = check_data(X, np.asarray(Y[0]) if is_concrete(Y) else two_labels, model, loss)
+    settings = check_settings(data, rule, solver, tol, max_steps, max_nonzero)
+    dtype = data.y.dtype
+    for y in np.asarray(Y) if is_concrete(Y) else ():
+        check_response(y, data.model, data.y.size, dtype)
+
+    along = PartitionSpec(shards.axis)
+    if lambdas is not None and (lambdas := real_array("lambdas", lambdas)).ndim == 2:
+        lambdas = positive_array("lambdas", lambdas, (len(Y), max(lambdas.shape[1], 1)), dtype)
+        lambdas = _spread(lambdas, mesh, along, shards, "edge")
+    else:
+        lambdas = check_lambdas(lambdas, data)
+    responses = _spread(cast(Y, dtype), mesh, along, shards, "edge")
+    result = _fit_responses(data, responses, lambdas, settings, mesh, along)
+    result = jax.tree.map(lambda field: _trim(field, len(Y), 0, mesh), result)
+    report_status(data, result.status, result.gap, settings.tol, stacklevel=2)
+    return result
+
+
+def path_over_features(
+    X: Any,
+    y: Any,
+    lambdas: Any = None,
+    *,
+    mesh: Mesh,
+    axis: str | None = None,
+    loss: str = "squared",
+    rule: str = "sasvi",
+    tol: Any = None,
+    max_steps: Any = MAX_STEPS,
+    **model: Any,
+) -> PathResult:
+    """One path, with the columns of a dense X spread along `axis` of `mesh`.
+
+    X is a host array, of which each device reads its own columns, or a `jax.Array` that is
+    already sharded. It is never gathered. The result is not differentiable.
+    """
+    shards, data = _shards(mesh, axis), check_data(X, y, model, loss)
+    if not isinstance(data.design, DenseDesign):
+        raise TypeError("X must be dense to be sharded over features")
+    settings = check_settings(data, rule, "auto", tol, max_steps)
+    lambdas, columns = check_lambdas(lambdas, data), data.design.shape[1]
+
+    matrix = _spread(data.design.matrix, mesh, PartitionSpec(None, shards.axis), shards, "constant")
+    weight = data.model.penalty_weight
+    if weight is not None:
+        weight = _spread(weight, mesh, PartitionSpec(shards.axis), shards, "constant")
+    spread = Data(DenseDesign(matrix), data.y, replace(data.model, penalty_weight=weight))
+    result = _fit_features(spread, lambdas, settings, mesh, shards)
+    result = result._replace(
+        coef=_trim(result.coef, columns, 1, mesh), n_kept=jnp.minimum(result.n_kept, columns)
+    )
+    report_status(data, result.status, result.gap, settings.tol, stacklevel=2)
+    return result
+
+
+@partial(jax.jit, static_argnames=("mesh", "along"))
+def _fit_responses(
+    data: Data,
+    responses: Float[Array, "batch n"],
+    lambdas: Float[Array, "*batch L"] | None,
+    settings: Settings,
+    mesh: Mesh,
+    along: PartitionSpec,
+) -> Any:
+    has_own_grid = lambdas is not None and lambdas.ndim == 2
+
+    def fit_one(data: Data, y: Array, lambdas: Array | None, settings: Settings) -> Any:
+        return fit(data._replace(y=y), lambdas, settings)
+
+    return jax.shard_map(
+        jax.vmap(fit_one, (None, 0, 0 if has_own_grid else None, None)),
+        mesh=mesh,
+        in_specs=(_EVERYWHERE, along, along if has_own_grid else _EVERYWHERE, _EVERYWHERE),
+        out_specs=along,
+        check_vma=False,
+    )(data, responses, lambdas, settings)
+
+
+@partial(jax.jit, static_argnames=("mesh", "shards"))
+def _fit_features(
+    data: Data, lambdas: Float[Array, " L"] | None, settings: Settings, mesh: Mesh, shards: Shards
+) -> PathResult:
+    by_column: Any = PartitionSpec(None, shards.axis)
+    specs = jax.tree.map(lambda _: _EVERYWHERE, data)._replace(design=DenseDesign(by_column))
+    if data.model.penalty_weight is not None:
+        specs = specs._replace(
+            model=replace(specs.model, penalty_weight=PartitionSpec(shards.axis))
+        )
+    everywhere: Any = dict.fromkeys(PathResult._fields, _EVERYWHERE)
+    solve = jax.shard_map(
+        partial(fit, shards=shards),
+        mesh=mesh,
+        in_specs=(specs, _EVERYWHERE, _EVERYWHERE),
+        out_specs=PathResult(**everywhere)._replace(coef=by_column),
+        check_vma=False,  # the solver on the working set runs alike on every device
+    )
+    return _without_derivative(solve)(data, lambdas, settings)
+
+
+def _without_derivative(function: Any) -> Any:
+    def refuse(_primals: Any, _tangents: Any) -> Any:
+        raise TypeError("path_over_features is not differentiable")
+
+    guarded = jax.custom_jvp(function)
+    guarded.defjvp(refuse)
+    return guarded
+
+
+def _shards(mesh: Mesh, axis: str | None) -> Shards:
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
+    name: Any = mesh.axis_names[0] if axis is None and len(mesh.axis_names) == 1 else axis
+    check_choice("axis", name, mesh.axis_names)
+    return Shards(name, mesh.shape[name])
+
+
+def _spread(array: Any, mesh: Mesh, spec: PartitionSpec, shards: Shards, mode: Any) -> Array:
+    """Shards `array` along the last dimension that `spec` names, padded to divide evenly."""
+    dimension, sharding = len(spec) - 1, NamedSharding(mesh, spec)
+    size = array.shape[dimension]
+    padded = -(-size // shards.size) * shards.size
+
+    def widths(extra: int) -> list[tuple[int, int]]:
+        return [(0, extra if each == dimension else 0) for each in range(array.ndim)]
+
+    if isinstance(array, jax.Array):
+        whole = jnp.pad(array, widths(padded - size), mode) if padded > size else array
+        return jax.device_put(whole, sharding)
+
+    def read(index: Any) -> np.ndarray:
+        positions = np.arange(padded)[index[dimension]]
+        part = np.take(array, positions, axis=dimension, mode="clip")
+        if mode == "constant":
+            np.moveaxis(part, dimension, 0)[positions >= size] = 0
+        return part
+
+    shape = (*array.shape[:dimension], padded, *array.shape[dimension + 1 :])
+    with jax.ensure_compile_time_eval():
+        return jax.make_array_from_callback(shape, sharding, read)
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _cut(field: Array, size: int, dimension: int, mesh: Mesh) -> Array:
+    whole = jax.device_put(field, NamedSharding(mesh, _EVERYWHERE))
+    return jax.lax.slice_in_dim(whole, 0, size, axis=dimension)
+
+
+def _trim(field: Array, size: int, dimension: int, mesh: Mesh) -> Array:
+    """JAX cannot shard a size that does not divide, so such a result is replicated."""
+    return field if field.shape[dimension] == size else _cut(field, size, dimension, mesh)

@@ -1,0 +1,108 @@
+"""Run by test_sharding.py, since the number of devices is fixed when JAX starts."""
+
+import re
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from sklearn.linear_model import lars_path
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+
+import sasvi_jax as sj  # noqa: E402
+from sasvi_jax.sharding import path_over_features, paths_over_responses  # noqa: E402
+
+MESH = jax.make_mesh((4,), ("devices",))
+COLLECTIVE = re.compile(
+    r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)[\w-]*\("
+)
+rng = np.random.default_rng(0)
+X = rng.normal(size=(30, 403))
+Y = rng.normal(size=(6, 8)) @ X[:, ::51].T + 0.1 * rng.normal(size=(6, 30))
+
+
+def assert_matches_lars(y, lambdas, coef):
+    alphas, _, knots = lars_path(X, y, method="lasso")
+    expected = [np.interp(-np.asarray(lambdas), -alphas * len(y), row) for row in knots]
+    np.testing.assert_allclose(coef, np.transpose(expected), atol=1e-8)
+
+
+def placeholder(shape, mesh, *spec):
+    return jax.ShapeDtypeStruct(shape, float, sharding=NamedSharding(mesh, PartitionSpec(*spec)))
+
+
+def exchanged_elements(compiled):
+    shapes = re.findall(r"\[([\d,]*)\]", " ".join(COLLECTIVE.findall(compiled.as_text())))
+    return [int(np.prod([int(size) for size in shape.split(",") if size])) for shape in shapes]
+
+
+def responses():
+    result = paths_over_responses(X, Y, mesh=MESH)
+    assert result.coef.shape == (6, 100, 403)
+    assert result.converged.all()
+    for y, lambdas, coef in zip(
+        Y, np.asarray(result.lambdas), np.asarray(result.coef), strict=True
+    ):
+        assert_matches_lars(y, lambdas, coef)
+
+    solve = jax.jit(partial(paths_over_responses, mesh=MESH))
+    arguments = [placeholder((8, size), MESH, "devices") for size in (30, 5)]
+    compiled = solve.lower(placeholder((30, 10), MESH), *arguments).compile()
+    assert exchanged_elements(compiled) == []
+    assert compiled.output_shardings.coef.shard_shape((8, 5, 10)) == (2, 5, 10)
+
+    with pytest.raises(ValueError, match="axis"):
+        paths_over_responses(X, Y, mesh=MESH, axis="other")
+    with pytest.raises(ValueError, match="y must be finite"):
+        paths_over_responses(X, np.vstack([Y, np.full(30, np.nan)]), mesh=MESH)
+
+
+def features():
+    result = path_over_features(X, Y[0], mesh=MESH)
+    assert result.converged.all()
+    assert result.n_kept[1] < 40
+    assert_matches_lars(Y[0], result.lambdas, result.coef)
+    with pytest.raises(ValueError, match="X must be finite"):
+        path_over_features(np.where(np.arange(403) == 400, np.nan, X), Y[0], mesh=MESH)
+    with pytest.raises(TypeError, match="not differentiable"):
+        jax.grad(lambda y: path_over_features(X, y, mesh=MESH).intercept.sum())(Y[0])
+
+
+def models():
+    weight = np.r_[np.ones(40), 0.0, np.inf]
+    model = {"l1_ratio": 0.7, "fit_intercept": True, "standardize": True, "penalty_weight": weight}
+    arguments = X[:, :42] + 3, Y[0] > 0, [3.0, 1.0, 0.3]
+    mesh = Mesh(jax.devices(), ("devices",))
+    result = path_over_features(*arguments, mesh=mesh, loss="logistic", **model)
+    expected = sj.logistic_path(*arguments, **model)
+    assert result.converged.all()
+    np.testing.assert_allclose(result.coef, expected.coef, atol=1e-6)
+    np.testing.assert_allclose(result.intercept, expected.intercept, atol=1e-5)
+
+
+def memory():
+    n, p = 50, 400_000
+
+    def compiled_for(devices):
+        mesh = jax.make_mesh((devices,), ("devices",), devices=jax.devices()[:devices])
+        solve = jax.jit(partial(path_over_features, mesh=mesh))
+        arguments = placeholder((n, p), mesh, None, "devices"), placeholder((n,), mesh)
+        if devices == 4:
+            jax.export.export(solve, platforms=["cpu", "cuda", "tpu"])(*arguments)
+        return solve.lower(*arguments).compile()
+
+    def bytes_per_device(compiled):
+        sizes = compiled.memory_analysis()
+        return sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+
+    two, four = compiled_for(2), compiled_for(4)
+    assert bytes_per_device(four) < 0.52 * bytes_per_device(two)
+    assert 0 < max(exchanged_elements(four)) <= 128 * n  # the working set's columns
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()

@@ -1,0 +1,44 @@
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+HERE = Path(__file__).parent
+TIME_LIMIT = 240
+
+
+def start(script, *arguments):
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    return subprocess.Popen(
+        [sys.executable, HERE / script, *map(str, arguments)],
+        env=environment | {"PYTHONPATH": str(HERE.parents[1]), "JAX_PLATFORMS": "cpu"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def assert_all_succeed(*processes):
+    try:
+        for process in processes:
+            output, _ = process.communicate(timeout=TIME_LIMIT)
+            assert process.returncode == 0, output
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+@pytest.mark.parametrize("check", ["responses", "features", "models", "memory"])
+def test_on_four_devices(check):
+    assert_all_succeed(start("four_devices.py", check))
+
+
+def test_two_processes_on_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    assert_all_succeed(*(start("two_processes.py", port, rank) for rank in range(2)))
