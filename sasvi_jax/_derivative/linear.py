@@ -48,7 +48,7 @@ def solve_linearised(point: Linearisation, right_side: Unknowns) -> Unknowns:
     # Features leave the support as others enter, so the union outgrows any one working set.
     largest = min(2 * working_set_capacities(problem)[-1], _LARGEST_UNION, problem.width)
     sizes = capacity_ladder(largest)
-    branches = [partial(_on_union, size) for size in sizes]
+    branches: list[Callable[..., Unknowns]] = [partial(_on_union, size) for size in sizes]
     if largest < problem.width:
         branches.append(_on_all)
     tier = count(count(union) > jnp.asarray(sizes, jnp.int32))
@@ -158,6 +158,6 @@ def _conjugate_gradients(
         following = scaled + new_error / error * direction
         return answer + step * direction, left, following, new_error, iterations + 1
 
-    state = (jnp.zeros_like(target), target, scaled, start, jnp.int32(0))
+    state: Any = (jnp.zeros_like(target), target, scaled, start, jnp.int32(0))
     limit = min(4 * target.size + 20, _MAX_ITERATIONS)
     return size * lax.while_loop(lambda s: (s[3] > enough) & (s[4] < limit), iterate, state)[0]

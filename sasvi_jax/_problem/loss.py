@@ -143,7 +143,7 @@ def _logistic_intercept(loss: LogisticLoss, fitted: Vector) -> Scalar:
         return following, low, high, done | (following == point), steps + 1
 
     start = log_odds - dot(loss.weight, fitted) / loss.weight.sum()
-    state = (start, low, high, jnp.bool_(False), jnp.int32(0))
+    state: Any = (start, low, high, jnp.bool_(False), jnp.int32(0))
     return lax.while_loop(lambda s: ~s[3] & (s[4] < _MAX_INTERCEPT_STEPS), improve, state)[0]
 
 

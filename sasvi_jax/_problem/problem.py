@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from sasvi_jax._inputs.model import static
 from sasvi_jax._problem.dense import GatheredDesign
 from sasvi_jax._problem.loss import Loss, Scalar, Vector
-from sasvi_jax._problem.numerics import rounding, take
+from sasvi_jax._problem.numerics import rounding, safe_sqrt, take
 from sasvi_jax._problem.shards import Shards
 
 Features = Float[Array, " p"]
@@ -63,7 +63,7 @@ class Problem:
     @property
     def dual_radius(self) -> Scalar:
         """No dual optimum has a larger norm. For the Lasso it is ‖y‖."""
-        return jnp.sqrt(2 * self.null_objective)
+        return safe_sqrt(2 * self.null_objective)
 
     def combine(self, coef: Features) -> Vector:
         return self.shards.sum(self.design.combine(coef))

@@ -173,8 +173,8 @@ def _tile_on_host(X: Any) -> SparseDesign:
     rows.ravel()[places] = matrix.indices[: matrix.nnz]
     owner = np.full(capacity, matrix.shape[1], np.int32)
     owner[: first_tile[-1]] = np.repeat(np.arange(matrix.shape[1], dtype=np.int32), tiles)
-    parts: Any = (values, rows, owner, first_tile.astype(np.int32))
-    return SparseDesign(*parts, shape=(int(matrix.shape[0]), int(matrix.shape[1])))
+    parts: Any = (values, rows, owner, first_tile.astype(np.int32), tuple(map(int, matrix.shape)))
+    return SparseDesign(*parts)
 
 
 def _tile_traced(X: BCOO) -> SparseDesign:

@@ -101,7 +101,9 @@ class Region(NamedTuple):
 def bounds(plane: Plane, region: Region) -> tuple[Features, Features]:
     """Upper bounds on ⟨xⱼ, u⟩ and ⟨-xⱼ, u⟩ over the region, rounding included."""
     centre = region.of_r * plane.xr + region.of_z * plane.xz
-    slack = plane.noise * (2 * (abs(region.of_r) + abs(region.of_z)) * plane.size + region.radius)
+    slack = plane.noise * (
+        2 * (jnp.abs(region.of_r) + jnp.abs(region.of_z)) * plane.size + region.radius
+    )
     ball = region.radius * plane.norm
     if region.cut is None:
         return centre + ball + slack, -centre + ball + slack

@@ -13,7 +13,7 @@ from sasvi_jax._screening.region import Anchor, bounds, make_plane
 from sasvi_jax._screening.rules import sasvi
 
 _BISECTIONS = 10
-_SECANT_STEPS = 3
+_SECANT_STEPS = 7
 
 
 def removal_lambda(problem: Problem, anchor: Anchor) -> Features:
@@ -45,14 +45,15 @@ def removal_lambda(problem: Problem, anchor: Anchor) -> Features:
 
 
 def _polish(excess: Callable[[Array], Features], low: Features, high: Features) -> Features:
-    """Secant steps inside the last bracket. The result is checked to be on the safe side."""
+    """Secant steps inside the last bracket. Only a point found to be safe is ever returned."""
+    aim = high * epsilon(high.dtype) ** 0.75  # just on the safe side of the root
 
     def step(_: Array, state: tuple[Features, ...]) -> tuple[Features, ...]:
-        previous, previous_excess, point = state
+        previous, previous_miss, point, safe = state
         value = excess(point)
-        move = safe_divide(value * (point - previous), value - previous_excess)
-        return point, value, jnp.clip(point - move, low, high)
+        miss = value + aim
+        move = safe_divide(miss * (point - previous), miss - previous_miss)
+        safe = jnp.where(value < 0, jnp.minimum(point, safe), safe)
+        return point, miss, jnp.clip(point - move, low, safe), safe
 
-    root = lax.fori_loop(0, _SECANT_STEPS + 1, step, (low, excess(low), high))[2]
-    root = jnp.minimum(root + high * epsilon(high.dtype) ** 0.7, high)
-    return jnp.where(excess(root) < 0, root, high)
+    return lax.fori_loop(0, _SECANT_STEPS, step, (low, excess(low) + aim, high, high))[3]

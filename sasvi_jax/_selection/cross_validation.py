@@ -70,8 +70,8 @@ def cross_validate(
 def _check_folds(folds: Any, data: Data) -> tuple[Folds, Folds]:
     rows, dtype = data.y.size, data.y.dtype
     if not (isinstance(folds, tuple) and len(folds) == 2):
-        test = _held_out(folds, rows)
-        folds = (~test, test)
+        held_out = _held_out(folds, rows)
+        folds = (~held_out, held_out)
     shape = (*real_array("folds", folds[0]).shape[:1], rows)
     train, test = (shaped_array("folds", part, shape, dtype) for part in folds)
     if train.ndim != 2 or len(train) == 0:
@@ -79,7 +79,7 @@ def _check_folds(folds: Any, data: Data) -> tuple[Folds, Folds]:
     for part in (train, test):
         require("folds", part, lambda x: np.isfinite(x) & (x >= 0), "be finite and not negative")
 
-    weight = data.model.sample_weight
+    weight: Any = data.model.sample_weight
     if is_concrete((train, test, weight)):
         weight = np.ones(rows) if weight is None else np.asarray(weight)
         used = np.asarray(train) * weight > 0

@@ -34,7 +34,7 @@ class _State(NamedTuple):
     coef: Small
     move: Small  # what the swept features have yet to travel
     correlation: Small  # as it will be after that move
-    index: Int[Array, ""]  # the next pivot; `size` at the start, and beyond it at the end
+    next_pivot: Int[Array, ""]  # `size` at the start, and beyond it at the end
     steps: Int[Array, ""]
 
 
@@ -84,7 +84,7 @@ def minimise_quadratic(
         return _State(tableau, coef, move, correlation, index, steps + 1)
 
     def unfinished(state: _State) -> Bool[Array, ""]:
-        return (state.index <= size) & ~state.tableau.is_full & (state.steps < budget)
+        return (state.next_pivot <= size) & ~state.tableau.is_full & (state.steps < budget)
 
     swept, target = tableau.swept, level * jnp.sign(coef)
     newton = -multiply(tableau, jnp.where(swept, correlation - target, 0))

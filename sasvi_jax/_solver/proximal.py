@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Int
 
 from sasvi_jax._problem.duality import evaluate, objective, relative_gap, residual
 from sasvi_jax._problem.loss import Scalar, Vector
-from sasvi_jax._problem.numerics import safe_divide
+from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.problem import Features, Problem
 from sasvi_jax._solver.progress import Progress, no_progress
 
@@ -77,6 +77,7 @@ def proximal_descent(
         _, gap, progress, steps = state
         # A solve that has taken long to come this far may also pause for long.
         patience = _IDLE_CHECKS + steps // (2 * _STEPS_PER_CHECK)
+        patience = jnp.where(progress.gap < 64 * epsilon(problem.dtype), 4, patience)
         return (gap > tol) & (steps < budget) & (progress.idle < patience)
 
     fitted, zero = problem.combine(coef), jnp.zeros((), problem.dtype)
