@@ -1,0 +1,110 @@
+"""Runs one job in a process of its own: reads the job, writes its record."""
+
+import sys
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from experiments.benchmark.machine import describe_machine
+from experiments.benchmark.records import write_atomically
+from experiments.data import DataError, MissingDataError
+from experiments.paper.discards import count_discards, discarded_as_printed, discarded_by_library
+from experiments.paper.jobs import Accuracy, Job, Rejection, Timing
+from experiments.paper.problem import Problem, Solution, build_problem, solve_path
+from experiments.paper.records import Record
+
+_REFERENCE_TOL = 1e-12
+_REFERENCE_STEPS = 100_000
+_UNUSED_PACKAGES = ("celer", "python-glmnet", "adelie")
+
+
+def measure(
+    job: Job, directory: Path | None, save: Callable[[Record], None] = lambda record: None
+) -> Record:
+    """Run the job. `save` gets what should be reported if the time limit ends the process."""
+    try:
+        problem = build_problem(job, directory)
+    except DataError as error:
+        is_missing = isinstance(error, MissingDataError)
+        return Record(job=job, status="missing" if is_missing else "bad data", message=str(error))
+    record = Record(job=job, status="time limit", environment=_environment(), shape=problem.X.shape)
+    save(record)
+    match job.task:
+        case Timing() as task:
+            _time_path(record, problem, task)
+        case Rejection() as task:
+            _screen_reference(record, problem, task)
+        case Accuracy() as task:
+            _screen_inexact_path(record, problem, task)
+    return record
+
+
+def _time_path(record: Record, problem: Problem, task: Timing) -> None:
+    job, options = record.job, task.model_dump(exclude={"kind"})
+    solution = solve_path(problem, job.dtype, time_limit=job.time_limit, repeat=True, **options)
+    _note_solution(record, solution)
+    record.seconds, record.compile_seconds = solution.seconds, solution.compile_seconds
+
+
+def _screen_reference(record: Record, problem: Problem, task: Rejection) -> None:
+    reference = _solve_reference(problem)
+    _note_solution(record, reference)
+    record.lambda_ratios = _lambda_ratios(problem.lambdas)
+    for rule in task.rules:
+        discarded = discarded_by_library(problem, reference.coef, rule, record.job.dtype)
+        record.discards[rule] = count_discards(discarded, reference.coef[1:])
+
+
+def _screen_inexact_path(record: Record, problem: Problem, task: Accuracy) -> None:
+    job, options = record.job, task.model_dump(exclude={"kind"})
+    inexact = solve_path(problem, job.dtype, rule="sasvi", time_limit=job.time_limit, **options)
+    reference = _solve_reference(problem)
+    _note_solution(record, inexact if reference.converged else reference)
+    record.lambda_ratios = _lambda_ratios(problem.lambdas)
+    forms = {
+        "printed": discarded_as_printed(problem, inexact.coef),
+        "sasvi": discarded_by_library(problem, inexact.coef, "sasvi", job.dtype),
+    }
+    record.discards = {form: count_discards(forms[form], reference.coef[1:]) for form in forms}
+
+
+def _solve_reference(problem: Problem) -> Solution:
+    # With no rule, so that no rule is judged by solutions that it helped to find.
+    return solve_path(
+        problem,
+        "float64",
+        solver="auto",
+        rule="none",
+        tol=_REFERENCE_TOL,
+        max_steps=_REFERENCE_STEPS,
+    )
+
+
+def _note_solution(record: Record, solution: Solution) -> None:
+    record.status = "ok" if solution.converged else "not converged"
+    record.gap, record.steps = solution.gap, solution.steps
+
+
+def _lambda_ratios(lambdas: Float[np.ndarray, " L"]) -> list[float]:
+    return (lambdas[1:] / lambdas[0]).tolist()
+
+
+def _environment() -> dict[str, str]:
+    device = jax.devices()[0]
+    machine = {key: text for key, text in describe_machine().items() if key not in _UNUSED_PACKAGES}
+    return {"device": device.device_kind, **machine, "jaxlib": metadata.version("jaxlib")}
+
+
+def main(destination: Path, directory: Path) -> None:
+    def save(record: Record) -> None:
+        write_atomically(record, destination)
+
+    save(measure(Job.model_validate_json(sys.stdin.read()), directory, save))
+
+
+if __name__ == "__main__":
+    main(*map(Path, sys.argv[1:]))
