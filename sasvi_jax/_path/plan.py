@@ -20,12 +20,13 @@ _CAPACITY_RATIO = 4  # each capacity costs about a second of compilation
 _RIDGE_CAPACITY = 512  # a support far above n is quicker by FISTA
 _LARGEST_CAPACITY = 4096
 _GATHERED_ENTRIES = 2**25 + 2**23
-_SLOPE_DOUBT = 0.3  # how much faster than extrapolated a correlation may approach its bound
+_SLOPE_DOUBT = 0.1  # how much faster than extrapolated a correlation may approach its bound
+_BOLDNESS = 2.0  # a λ solved in vain costs little beside another round
 
 # Costs in matrix-vector passes over X, measured on a CPU.
 _GATHER_COST = 24.0  # of gathering every column
 _BLOCK_PRODUCT_COST = 4.0
-_ROUND_COST = 0.5
+_ROUND_COST = 2.0
 
 
 class Guide(NamedTuple):
@@ -120,7 +121,7 @@ def plan_block(
     sizes = jnp.asarray(capacities, jnp.int32)
     reach = jnp.where(sizes < problem.width * shards.size, -nearness[sizes - 1], jnp.inf)
     needed = (1 - lambdas / anchor.lam).astype(jnp.float32)
-    lengths = jnp.minimum(count(needed[None] <= reach[:, None], axis=1), remaining)
+    lengths = jnp.minimum(count(needed[None] <= _BOLDNESS * reach[:, None], axis=1), remaining)
     support = shards.sum(count(required))
     has_room = sizes >= support + support // 8 + 16
     suffices = (lengths >= jnp.minimum(remaining, BLOCK // 2)) | (sizes >= 3 * support + 32)
