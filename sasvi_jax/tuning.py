@@ -1,0 +1,210 @@
+"""Tunes the penalty by gradient descent on a validation loss. Needs Optax: the extra `tune`."""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+import sasvi_jax as sj
+from sasvi_jax._inputs.arrays import is_concrete, positive_array, real_array, require, static_count
+from sasvi_jax._problem.sparse import is_sparse
+
+try:
+    import optax
+except ImportError as error:
+    raise ImportError("sasvi_jax.tuning needs Optax: pip install 'sasvi-jax[tune]'") from error
+
+__all__ = ["Tuning", "tune_lambda", "tune_penalty_weight"]
+
+_DEFAULT_FOLDS = 5
+_START_RATIO = 0.1  # of λ_max
+_SOLVER_OPTIONS = ("rule", "solver", "tol", "max_steps")
+
+
+class Tuning(NamedTuple):
+    """The best value that was met, and the history, which starts with the initial value.
+
+    A step whose solves did not converge is the best only if no step converged.
+    """
+
+    best: Float[Array, "*value"]
+    best_loss: Float[Array, ""]
+    values: Float[Array, "steps *value"]
+    losses: Float[Array, " steps"]
+    converged: Bool[Array, " steps"]
+
+
+@dataclass(frozen=True)
+class _FoldLabels:
+    """Labels must stay concrete, and a static argument must be hashable."""
+
+    labels: tuple[int, ...]
+
+
+def tune_lambda(
+    X: Any,
+    y: Any,
+    optimizer: optax.GradientTransformation,
+    *,
+    lam: Any = None,
+    steps: int = 30,
+    folds: Any = None,
+    held_out: Any = None,
+    **options: Any,
+) -> Tuning:
+    """Descends the validation loss in log λ, in one compiled loop.
+
+    Args:
+        optimizer: any Optax optimiser, also one with a line search such as `optax.lbfgs()`.
+        lam: the start, by default λ_max / 10. Above λ_max the gradient is zero.
+        steps: the length of the history.
+        folds: as in `cross_validate`; 5 by default.
+        held_out: in place of `folds`, a boolean mask of the rows to validate on.
+        **options: passed to `cross_validate`: `loss`, the solver's options and the model's.
+
+    As in `cross_validate`, λ is on the scale of all the rows: refit with `lasso(X, y, best)`.
+    """
+    X, y, lambda_max = _check_data(X, y, options)
+    if lam is None:
+        lam = _START_RATIO * jnp.where(lambda_max > 0, lambda_max, 1)
+    return _tune("lam", X, y, lam, lambda_max, optimizer, steps, folds, held_out, options)
+
+
+def tune_penalty_weight(
+    X: Any,
+    y: Any,
+    optimizer: optax.GradientTransformation,
+    *,
+    lam: Any,
+    steps: int = 30,
+    folds: Any = None,
+    held_out: Any = None,
+    **options: Any,
+) -> Tuning:
+    """As `tune_lambda`, for the logarithm of each feature's penalty weight at a fixed `lam`.
+
+    The start is the option `penalty_weight`, by default all ones. Weights of 0 and inf stay
+    as they are, and a feature that is zero in every fold has no gradient.
+    """
+    X, y, lambda_max = _check_data(X, y, options)
+    start = options.get("penalty_weight")
+    options["penalty_weight"] = jnp.asarray(
+        np.ones(X.shape[1]) if start is None else real_array("penalty_weight", start),
+        lambda_max.dtype,
+    )
+    return _tune(
+        "penalty_weight", X, y, lam, lambda_max, optimizer, steps, folds, held_out, options
+    )
+
+
+def _check_data(X: Any, y: Any, options: dict[str, Any]) -> tuple[Any, Any, Float[Array, ""]]:
+    """The loop sees only tracers, so `lambda_max` checks the values while they are concrete."""
+    X = sj.sparse_design(X) if is_sparse(X) else real_array("X", X)
+    y = real_array("y", y)
+    model = {name: value for name, value in options.items() if name not in _SOLVER_OPTIONS}
+    return X, y, sj.lambda_max(X, y, **model)
+
+
+def _tune(
+    target: str,
+    X: Any,
+    y: Any,
+    lam: Any,
+    lambda_max: Float[Array, ""],
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    folds: Any,
+    held_out: Any,
+    options: dict[str, Any],
+) -> Tuning:
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be one of Optax, such as optax.lbfgs(), not {optimizer!r}")
+    lam = positive_array("lam", lam, (), lambda_max.dtype)
+    if is_concrete((lam, lambda_max)) and 0 < float(lambda_max) <= float(lam):
+        raise ValueError(f"lam must be below λ_max = {float(lambda_max):g} to have a gradient")
+
+    arrays, settings = _partition(options | {"folds": _split(folds, held_out, len(y))})
+    arrays["lam"] = lam
+    tuning = _descend(X, y, arrays, settings, target, optimizer, static_count("steps", steps))
+    if is_concrete(tuning) and not np.all(tuning.converged):
+        warnings.warn(
+            f"the solves of {np.sum(~np.asarray(tuning.converged))} of {steps} steps did not "
+            "converge; raise max_steps or tol, or take smaller steps",
+            sj.ConvergenceWarning,
+            stacklevel=3,
+        )
+    return tuning
+
+
+def _partition(options: dict[str, Any]) -> tuple[dict[str, Any], tuple[tuple[str, Any], ...]]:
+    """Arrays are arguments of the program; scalars, strings and fold labels select it."""
+    arrays: dict[str, Any] = {}
+    settings: list[tuple[str, Any]] = []
+    for name, value in sorted(options.items()):
+        if value is None or np.isscalar(value):
+            settings.append((name, value))
+        elif name != "folds":
+            arrays[name] = real_array(name, value)
+        elif isinstance(value, tuple):
+            arrays[name] = tuple(real_array(name, rows) for rows in value)
+        else:
+            settings.append((name, _FoldLabels(tuple(np.atleast_1d(value).tolist()))))
+    return arrays, tuple(settings)
+
+
+def _split(folds: Any, held_out: Any, rows: int) -> Any:
+    if held_out is None:
+        return _DEFAULT_FOLDS if folds is None else folds
+    if folds is not None:
+        raise ValueError("give folds or held_out, not both")
+    mask = real_array("held_out", held_out)
+    if mask.dtype != bool or mask.shape != (rows,):
+        raise ValueError(f"held_out must be a boolean mask of shape ({rows},)")
+    require("held_out", mask, lambda m: m.any() and not m.all(), "mark some rows but not all")
+    return ~mask[None], mask[None]
+
+
+@partial(jax.jit, static_argnames=("settings", "target", "optimizer", "steps"))
+def _descend(
+    X: Any,
+    y: Array,
+    arrays: dict[str, Any],
+    settings: tuple[tuple[str, Any], ...],
+    target: str,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+) -> Tuning:
+    start = arrays[target]
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def value_at(log_factor: Array) -> Array:
+        # The inner `where` keeps an infinite weight from giving a NaN gradient.
+        is_finite = jnp.isfinite(start)
+        return jnp.where(is_finite, jnp.where(is_finite, start, 0) * jnp.exp(log_factor), start)
+
+    def validate(log_factor: Array) -> tuple[Array, Array]:
+        options: dict[str, Any] = dict(settings) | arrays | {target: value_at(log_factor)}
+        if isinstance(options["folds"], _FoldLabels):
+            options["folds"] = np.array(options["folds"].labels)
+        result = sj.cross_validate(X, y, options.pop("lam")[None], **options)
+        return result.mean_loss[0], result.converged.all()
+
+    def step(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], tuple[Array, ...]]:
+        log_factor, state = carry
+        (loss, converged), grad = jax.value_and_grad(validate, has_aux=True)(log_factor)
+        update, state = optimizer.update(
+            grad, state, log_factor, value=loss, grad=grad, value_fn=lambda at: validate(at)[0]
+        )
+        return (log_factor + update, state), (value_at(log_factor), loss, converged)
+
+    origin = jnp.zeros_like(start)
+    _, (values, losses, converged) = lax.scan(step, (origin, optimizer.init(origin)), length=steps)
+    is_candidate = ~jnp.isnan(losses) & (converged | ~converged.any())
+    best = jnp.argmin(jnp.where(is_candidate, losses, jnp.inf))
+    return Tuning(values[best], losses[best], values, losses, converged)

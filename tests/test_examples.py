@@ -1,0 +1,18 @@
+from matplotlib.image import imread
+
+from examples import learn_dictionary, tune_lambda
+
+
+def test_lbfgs_finds_a_lambda_as_good_as_the_grids(capsys):
+    grid, tuned = tune_lambda.main(["--rows", "60", "--columns", "30", "--steps", "6"])
+    assert tuned.best_loss < 0.5 * tuned.losses[0]
+    assert tuned.best_loss <= 1.01 * grid.mean_loss.min()
+    assert f"{tuned.best:.3f}" in capsys.readouterr().out
+
+
+def test_learned_dictionary_reconstructs_unseen_images_better(tmp_path):
+    picture = tmp_path / "atoms.png"
+    sizes = ["--atoms", "8", "--batch", "32", "--steps", "40"]
+    before, after = learn_dictionary.main([*sizes, "--out", str(picture)])
+    assert after < 0.85 * before
+    assert imread(picture).std() > 0.05

@@ -1,0 +1,75 @@
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.linear_model import Lasso
+
+import sasvi_jax as sj
+from sasvi_jax.tuning import tune_lambda, tune_penalty_weight
+
+ROWS, COLUMNS = 60, 12
+RNG = np.random.default_rng(0)
+X = RNG.standard_normal((ROWS, COLUMNS))
+Y = X[:, :3] @ [2.0, -1.5, 1.0] + RNG.standard_normal(ROWS)
+LABELS = np.arange(ROWS) % 3
+HELD_OUT = LABELS == 0
+
+
+def reference_loss(lam, held_out, weights=1.0):
+    scaled = X / weights
+    model = Lasso(alpha=lam / ROWS, fit_intercept=False, tol=1e-14, max_iter=100_000)
+    model.fit(scaled[~held_out], Y[~held_out])
+    return np.mean((Y[held_out] - model.predict(scaled[held_out])) ** 2)
+
+
+def test_a_step_of_log_lambda_follows_the_k_fold_gradient():
+    def loss(lam):
+        return np.mean([reference_loss(lam, fold == LABELS) for fold in range(3)])
+
+    design = sparse.csr_array(X)
+    tuned = tune_lambda(design, Y, optax.sgd(0.5), lam=30.0, steps=4, folds=LABELS, tol=1e-13)
+    assert_allclose(tuned.losses, [loss(float(lam)) for lam in tuned.values], rtol=1e-6)
+    slope = (loss(30 * np.exp(1e-4)) - loss(30 * np.exp(-1e-4))) / 2e-4
+    assert_allclose(tuned.values[:2], [30, 30 * np.exp(-0.5 * slope)], rtol=1e-6)
+    assert tuned.best_loss == tuned.losses.min() < tuned.losses[0]
+    assert tuned.best == tuned.values[tuned.losses.argmin()]
+
+
+def test_penalty_weights_lower_the_held_out_loss_and_keep_zero_and_infinity():
+    start = np.array([0, *np.ones(COLUMNS - 2), np.inf])
+    optimizer = optax.adam(0.2)
+
+    def tune(lam, max_steps):
+        options = {"penalty_weight": start, "tol": 1e-13, "max_steps": np.array(max_steps)}
+        return tune_penalty_weight(X, Y, optimizer, lam=lam, held_out=HELD_OUT, **options)
+
+    tuned = tune(8.0, 10_000)
+    assert tuned.converged.all()
+    assert_array_equal(tuned.values[0], start)
+    assert_array_equal(tuned.best[np.array([0, -1])], [0, np.inf])
+    assert tuned.best_loss < 0.9 * tuned.losses[0]
+    nearly_best = np.maximum(np.asarray(tuned.best), 1e-7)  # the reference divides by them
+    assert_allclose(tuned.best_loss, reference_loss(8.0, HELD_OUT, nearly_best), rtol=1e-5)
+
+    with pytest.warns(sj.ConvergenceWarning, match="of 30 steps did not converge"):
+        assert not tune(1.0, 1).converged.all()
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"lam": -1.0}, ValueError, "lam must be positive"),
+        ({"lam": 1e6}, ValueError, "below λ_max"),
+        ({"y": Y * np.nan}, ValueError, "y must be finite"),
+        ({"steps": 0}, ValueError, "steps"),
+        ({"optimizer": optax.adam}, TypeError, "optimizer"),
+        ({"held_out": HELD_OUT, "folds": 3}, ValueError, "not both"),
+        ({"held_out": LABELS}, ValueError, "boolean mask"),
+        ({"held_out": LABELS < 0}, ValueError, "some rows but not all"),
+        ({"intercept": True}, TypeError, "intercept"),
+    ],
+)
+def test_bad_input_is_named(changes, error, message):
+    with pytest.raises(error, match=message):
+        tune_lambda(**{"X": X, "y": Y, "optimizer": optax.sgd(0.1)} | changes)
