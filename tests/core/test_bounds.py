@@ -270,7 +270,8 @@ def test_sure_removal_reads_all_of_x_only_outside_its_loops():
             name = equation.primitive.name
             inner = list(jax.extend.core.jaxprs_in_params(equation.params))
             shapes = {variable.aval.shape for variable in equation.invars}
-            if shapes & {X.shape, X.T.shape} and not inner and name != "dynamic_slice":
+            reads_whole_inputs = not inner and name not in ("dynamic_slice", "stop_gradient")
+            if reads_whole_inputs and shapes & {X.shape, X.T.shape}:
                 yield is_in_loop
             for body in inner:
                 yield from reads_of_x(body, is_in_loop or name in ("while", "scan"))

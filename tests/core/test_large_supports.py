@@ -9,8 +9,6 @@ import reference
 import sasvi_jax as sj
 from checks import assert_certified, assert_optimal
 
-pytestmark = pytest.mark.optimized
-
 jitted_path = jax.jit(sj.lasso_path, static_argnames="solver")
 
 

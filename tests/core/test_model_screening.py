@@ -82,12 +82,13 @@ def test_no_active_feature_is_discarded(loss, names, rule, dtype):
 
 
 @every_case
-def test_a_short_step_from_the_solution_discards_most_zeros(loss, names, rule, dtype):
+def test_a_short_step_from_the_solution_discards_many_zeros(loss, names, rule, dtype):
     _, is_active = population(loss, names)
-    lowest = 0.9 if rule == "safe" else 0.7  # SAFE's ball grows with Xβ, however short the step
-    is_short = (RATIOS[SECOND] > 0.98 * RATIOS[FIRST]) & (RATIOS[SECOND] > lowest)
+    is_short = (RATIOS[SECOND] > 0.98 * RATIOS[FIRST]) & (RATIOS[SECOND] > 0.7)
     from_exact = kept(loss, names, rule, dtype)[:, 0]
-    assert from_exact[:, is_short][~is_active[:, is_short]].mean() < 0.5
+    # SAFE's radius is at least about ‖Xβ‖, which unpenalised features keep large even at λ_max.
+    limit = 0.75 if rule == "safe" else 0.5
+    assert from_exact[:, is_short][~is_active[:, is_short]].mean() < limit
 
 
 @pytest.mark.parametrize("rule", ["sasvi", "gap_safe"])

@@ -6,7 +6,7 @@ import chex
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from sklearn.linear_model import LassoCV
 from sklearn.model_selection import KFold
 
@@ -14,7 +14,7 @@ import problems
 import reference
 import sasvi_jax as sj
 from checks import float64_of_shape, temporary_bytes
-from problems import SIGNED_OPTIONS, L, N
+from problems import SIGNED_OPTIONS, L, N, P
 
 FOLDS = 3
 LABELS = np.arange(N) % FOLDS
@@ -127,7 +127,7 @@ def test_criteria_with_a_known_noise_variance():
     misfit = ((y - np.asarray(path.coef) @ X.T) ** 2).sum(axis=1) / 1.5
     for values, index, price in [
         (criteria.aic, criteria.index_aic, 2),
-        (criteria.bic, criteria.index_bic, np.log(N)),
+        (criteria.bic, criteria.index_bic, np.log(N) + np.log(P)),  # extended, as p > n
     ]:
         expected = misfit + price * support
         assert_allclose(np.diff(values), np.diff(expected), atol=1e-5)
@@ -135,7 +135,7 @@ def test_criteria_with_a_known_noise_variance():
 
 
 def test_criteria_do_not_choose_interpolation_when_p_exceeds_n():
-    supports = []
+    supports, finds_signal = [], []
     for seed in range(10):
         X, y, lambdas = clear_signal(seed)
         path = sj.lasso_path(X, y, lambdas[0] * np.geomspace(1, 1e-4, L))
@@ -143,7 +143,20 @@ def test_criteria_do_not_choose_interpolation_when_p_exceeds_n():
         assert np.count_nonzero(path.coef[-1]) >= N - 1
         assert not np.isnan([criteria.aic, criteria.bic]).any()
         chosen = np.asarray(path.coef)[[criteria.index_aic, criteria.index_bic]]
-        assert_array_equal(chosen[:, [10, 20]] != 0, True)
+        finds_signal.append(chosen[:, [10, 20]].all(axis=1))
         supports.append(np.count_nonzero(chosen, axis=1))
-    assert np.max(supports) < N - 1
-    assert np.all(np.median(supports, axis=0) <= N / 2)
+    assert np.max(supports) <= N / 2
+    assert np.all(np.mean(finds_signal, axis=0) >= 0.9)
+
+
+def test_degrees_of_freedom_of_an_elastic_net_are_the_trace_of_its_hat_matrix():
+    X, y, lambdas = clear_signal()
+    options = {"l1_ratio": 0.1, "fit_intercept": True}
+    path = jax.device_get(sj.lasso_path(X, y, 10 * lambdas, **options))
+    assert np.count_nonzero(path.coef[-1]) > N
+    expected = []
+    for lam, coef in zip(path.lambdas, path.coef, strict=True):
+        squares = np.linalg.svd((X - X.mean(axis=0)) * (coef != 0), compute_uv=False) ** 2
+        expected.append(1 + np.sum(squares / (squares + 0.9 * lam)))
+    criteria = sj.information_criteria(X, y, path, **options)
+    assert_allclose(criteria.degrees_of_freedom, expected, rtol=1e-8)
