@@ -1,5 +1,6 @@
 """Checks a block of working-set solutions against the features outside the working set."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._path.plan import Guide, Plan
+from sasvi_jax._path.plan import ROWS_PER_PRODUCT, Guide, Plan
 from sasvi_jax._problem.duality import Iterate, gap_from_parts, gap_parts, residual
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import count, indices_of, safe_divide, take
@@ -34,6 +35,12 @@ class Verdict(NamedTuple):
     guide: Guide
 
 
+class _Check(NamedTuple):
+    checked: Int[Array, ""]
+    levels: Float[Array, " b"]
+    verdict: Verdict
+
+
 def certify(
     problem: Problem,
     working: Problem,
@@ -49,28 +56,47 @@ def certify(
     outside = (problem.norm > 0).at[members].set(False, mode="drop")
     parts = jax.vmap(gap_parts, (None, 0, 0))(working, points, lambdas)
 
-    def judge(levels: Float[Array, " b"]) -> tuple[Float[Array, " b"], Int[Array, ""]]:
+    def judge(
+        levels: Float[Array, " b"], checked: Array
+    ) -> tuple[Float[Array, " b"], Int[Array, ""]]:
         gaps = jax.vmap(gap_from_parts, (None, 0, 0, 0))(
             working, parts, lambdas, problem.shards.max(levels)
         )
         rows = jnp.arange(lambdas.size, dtype=jnp.int32)
-        return gaps, jnp.min(jnp.where(gaps <= tol, length, jnp.minimum(rows, length)))
+        return gaps, jnp.min(jnp.where(gaps <= tol, checked, jnp.minimum(rows, checked)))
+
+    group = min(ROWS_PER_PRODUCT, lambdas.size)
+    inverse_l1 = jnp.where(outside, safe_divide(1, problem.penalty.l1), 0)
+
+    def check_group(state: _Check) -> _Check:
+        first = jnp.minimum(state.checked, lambdas.size - group)
+        correlations = problem.correlate(lax.dynamic_slice_in_dim(residuals, first, group))
+        levels = _levels(problem, correlations, inverse_l1)
+        levels = lax.dynamic_update_slice_in_dim(state.levels, levels, first, 0)
+        checked = jnp.minimum(first + group, length)
+        gaps, certified = judge(levels, checked)
+        last = jnp.maximum(certified - 1, 0)
+        correlation = jnp.where(
+            last >= first, correlations[jnp.maximum(last - first, 0)], state.verdict.correlation
+        )
+        # Rows that failed still show where the correlations are heading.
+        other = jnp.where(last < checked - 1, checked - 1, jnp.maximum(last - _GUIDE_LAG, first))
+        guide = Guide(correlations[other - first], lambdas[other])
+        guide = jax.tree.map(partial(jnp.where, other == last), state.verdict.guide, guide)
+        return _Check(checked, levels, Verdict(gaps, certified, correlation, guide))
 
     def against_all() -> Verdict:
-        correlations = problem.correlate(residuals)
-        weights = jnp.where(outside, safe_divide(1, problem.penalty.l1), 0)
-        gaps, certified = judge(_levels(problem, correlations, weights))
-        last = jnp.maximum(certified - 1, 0)
-        # Rows that failed still show where the correlations are heading.
-        other = jnp.where(last < length - 1, length - 1, jnp.maximum(last - _GUIDE_LAG, 0))
-        guide = Guide(correlations[other], lambdas[other])
-        guide = jax.tree.map(lambda new, old: jnp.where(other == last, old, new), guide, previous)
-        return Verdict(gaps, certified, correlations[last], guide)
+        """A few rows to a product, so that little is spent on those after a failure."""
+        zero, blank = jnp.int32(0), jnp.zeros_like(lambdas)
+        return lax.while_loop(
+            lambda state: (state.verdict.certified == state.checked) & (state.checked < length),
+            check_group,
+            _Check(zero, blank, Verdict(blank, zero, previous.correlation, previous)),
+        ).verdict
 
     def against_survivors() -> Verdict:
-        gaps, certified = judge(
-            _survivor_levels(problem, residuals, plan.survivors & outside, limit)
-        )
+        levels = _survivor_levels(problem, residuals, plan.survivors & outside, limit)
+        gaps, certified = judge(levels, length)
         correlation = lax.cond(
             certified < remaining,
             lambda: problem.correlate(residuals[jnp.maximum(certified - 1, 0)]),

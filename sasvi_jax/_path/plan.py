@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Float32, Int
 
@@ -11,10 +10,12 @@ from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import count, safe_divide
 from sasvi_jax._problem.problem import Features, Problem
+from sasvi_jax._screening import removal
 from sasvi_jax._screening.region import Anchor
-from sasvi_jax._screening.rules import SAFE_RULES, keep
+from sasvi_jax._screening.rules import SAFE_RULES
 
 BLOCK = 32
+ROWS_PER_PRODUCT = 16
 _SMALLEST_CAPACITY = 128
 _CAPACITY_RATIO = 4  # each capacity costs about a second of compilation
 _RIDGE_CAPACITY = 512  # a support far above n is quicker by FISTA
@@ -23,10 +24,11 @@ _GATHERED_ENTRIES = 2**25 + 2**23
 _SLOPE_DOUBT = 0.1  # how much faster than extrapolated a correlation may approach its bound
 _BOLDNESS = 2.0  # a λ solved in vain costs little beside another round
 
-# Costs in matrix-vector passes over X, measured on a CPU.
-_GATHER_COST = 24.0  # of gathering every column
-_BLOCK_PRODUCT_COST = 4.0
-_ROUND_COST = 2.0
+# Costs for each entry of X, over that of a matrix-vector product, as measured on a CPU.
+_GATHER_COST = 24.0
+_PRODUCT_COST = 3.3  # with ROWS_PER_PRODUCT vectors
+_GRAM_COST = 1 / 6  # for each feature of the working set
+_ROUND_ENTRIES = 2e6  # the rest of a round costs as much as reading this many
 
 
 class Guide(NamedTuple):
@@ -88,7 +90,7 @@ def survivor_limit(problem: Problem, rule: str) -> int:
     """How many survivors are worth gathering, in place of one product with all of X."""
     if rule not in SAFE_RULES or not isinstance(problem.design, DenseDesign):
         return 0
-    return int(problem.width * _BLOCK_PRODUCT_COST / _GATHER_COST)
+    return int(problem.width * _PRODUCT_COST / _GATHER_COST)
 
 
 def plan_block(
@@ -106,15 +108,18 @@ def plan_block(
     # A dual point with a gap below tol is this close to the optimum, so it needs no check
     # against a feature that was discarded with this margin.
     margin = jnp.sqrt(tol) * problem.dual_radius
-    kept = jax.vmap(lambda lam: keep(problem, anchor, lam, rule, margin))(lambdas)
-    local_kept = count(kept, axis=1)
-    # The sure-removal λ of each feature, as a position in the block.
-    first_kept = jnp.min(jnp.where(kept, rows[:, None], lambdas.size), axis=0)
+    first_kept = removal.first_kept(problem, anchor, lambdas, rule, margin)
+    arrivals = (
+        jnp.zeros(lambdas.size + 1, jnp.int32).at[first_kept].add(1, mode="promise_in_bounds")
+    )
+    local_kept = jnp.sum(
+        jnp.where(rows[None] <= rows[:, None], arrivals[None, :-1], 0), axis=1, dtype=jnp.int32
+    )
 
     distance = _entry_distance(problem, anchor, guide)
     if rule in SAFE_RULES:
-        removal = jnp.append(1 - lambdas / anchor.lam, jnp.inf).astype(jnp.float32)[first_kept]
-        distance = jnp.maximum(distance, jnp.where(first_kept > 0, removal, -jnp.inf))
+        sure = jnp.append(1 - lambdas / anchor.lam, jnp.inf).astype(jnp.float32)[first_kept]
+        distance = jnp.maximum(distance, jnp.where(first_kept > 0, sure, -jnp.inf))
     required = must_be_solved(problem, anchor.point.coef)
     nearness, ranking = shards.top_k(jnp.where(required, jnp.inf, -distance), capacities[-1])
 
@@ -130,7 +135,7 @@ def plan_block(
 
     gathers = jnp.bool_(False)
     if limit := survivor_limit(problem, rule):
-        length, gathers = _shorten(shards.max(local_kept), problem.width, length)
+        length, gathers = _shorten(problem, shards.max(local_kept), sizes[tier], length)
         gathers &= shards.max(count(first_kept < length)) <= limit
     return Plan(
         ranking,
@@ -158,12 +163,15 @@ def _entry_distance(problem: Problem, anchor: Anchor, guide: Guide) -> Float32[A
 
 
 def _shorten(
-    n_kept: Int[Array, " b"], width: int, length: Int[Array, ""]
+    problem: Problem, n_kept: Int[Array, " b"], capacity: Int[Array, ""], length: Int[Array, ""]
 ) -> tuple[Int[Array, ""], Bool[Array, ""]]:
     """Ends the block early if checking few survivors then costs less per λ than checking all."""
     lengths = jnp.arange(1, n_kept.size + 1, dtype=jnp.float32)
     whole = length.astype(jnp.float32)
-    passes = 1 + _ROUND_COST + n_kept.astype(jnp.float32) * (_GATHER_COST / width)
+    size, width = capacity.astype(jnp.float32), problem.width
+    overhead = size * (_GATHER_COST + _GRAM_COST * size) / width
+    overhead += _ROUND_ENTRIES / problem.design.entries
+    passes = 1 + overhead + n_kept.astype(jnp.float32) * (_GATHER_COST / width)
     cost = jnp.where(lengths <= whole, passes / lengths, jnp.inf)
-    pays = cost.min() < (_BLOCK_PRODUCT_COST + _ROUND_COST) / whole
+    pays = cost.min() < (_PRODUCT_COST * jnp.ceil(whole / ROWS_PER_PRODUCT) + overhead) / whole
     return jnp.where(pays, jnp.argmin(cost).astype(jnp.int32) + 1, length), pays

@@ -30,7 +30,8 @@ class Shards:
         self, priority: Float32[Array, " p"], k: int
     ) -> tuple[Float32[Array, " k"], Int[Array, " k"]]:
         """The k highest of all priorities, with local indices. Another shard's are padding."""
-        best, indices = lax.top_k(priority, min(k, priority.size))
+        # Without the barrier XLA merges later slices into it, and falls back on a full sort.
+        best, indices = lax.optimization_barrier(lax.top_k(priority, min(k, priority.size)))
         if self.axis is None:
             return best, indices
         merged, positions = lax.top_k(lax.all_gather(best, self.axis, tiled=True), k)

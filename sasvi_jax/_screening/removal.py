@@ -5,12 +5,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
+from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.problem import Features, Problem
 from sasvi_jax._screening.region import Anchor, bounds, make_plane
-from sasvi_jax._screening.rules import sasvi
+from sasvi_jax._screening.rules import keep, may_reach, sasvi
 
 _BISECTIONS = 10
 _SECANT_STEPS = 7
@@ -42,6 +43,32 @@ def removal_lambda(problem: Problem, anchor: Anchor) -> Features:
     root = root - safe_divide(value - lax.stop_gradient(value), slope)
     root = jnp.where(problem.norm > 0, root, 0)
     return jnp.where(fixed_excess(top) < 0, root, anchor.lam)
+
+
+def first_kept(
+    problem: Problem, anchor: Anchor, lambdas: Float[Array, " b"], rule: str, margin: Scalar
+) -> Int[Array, " p"]:
+    """The sure-removal λ on a descending grid: each feature is discarded before its position."""
+    size = lambdas.size
+    if rule != "sasvi" or problem.penalty.l2 is not None or not problem.loss.is_quadratic:
+        kept = jax.vmap(lambda lam: keep(problem, anchor, lam, rule, margin))(lambdas)
+        return jnp.min(jnp.where(kept, jnp.arange(size, dtype=jnp.int32)[:, None], size), axis=0)
+
+    # For the Lasso, a bound between two λ's is at most the larger of its two ends. The first end
+    # then speaks for the whole grid, so it takes the margin that the smallest λ needs.
+    plane = make_plane(problem, anchor, anchor.lam)
+    widest = margin * lambdas[0] / lambdas[-1]
+    halvings = (size - 1).bit_length()
+
+    def bisect(step: Array, discarded: Int[Array, " p"]) -> Int[Array, " p"]:
+        is_first = step == 0
+        trial = jnp.minimum(discarded + jnp.where(is_first, 1, (1 << halvings) >> step), size)
+        lam = lambdas.at[trial - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        region = sasvi(problem, anchor, plane, lam)
+        kept = may_reach(problem, plane, region, lam, jnp.where(is_first, widest, margin))
+        return jnp.where(kept | (~is_first & (discarded == 0)), discarded, trial)
+
+    return lax.fori_loop(jnp.int32(0), halvings + 1, bisect, jnp.zeros(problem.width, jnp.int32))
 
 
 def _polish(excess: Callable[[Array], Features], low: Features, high: Features) -> Features:

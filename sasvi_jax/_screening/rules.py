@@ -113,6 +113,13 @@ def keep(
         threshold = (lam - jnp.abs(anchor.lam - lam)) * penalty.l1
         return ~(penalty.pull(point.correlation) < threshold) | (point.coef != 0)
     plane = make_plane(problem, anchor, lam)
-    upper, lower = bounds(plane, SAFE_RULES[rule](problem, anchor, plane, lam))
-    bound = upper if penalty.positive else jnp.maximum(upper, lower)
-    return ~(bound + margin * plane.norm < lam * penalty.l1)
+    return may_reach(problem, plane, SAFE_RULES[rule](problem, anchor, plane, lam), lam, margin)
+
+
+def may_reach(
+    problem: Problem, plane: Plane, region: Region, lam: Array, margin: Array | float
+) -> Bool[Array, " p"]:
+    """Whether a feature's dual constraint may be tight within `margin` of `region`."""
+    upper, lower = bounds(plane, region)
+    bound = upper if problem.penalty.positive else jnp.maximum(upper, lower)
+    return ~(bound + margin * plane.norm < lam * problem.penalty.l1)

@@ -99,7 +99,7 @@ def solve_block(
         doubt = 4 * eps * jnp.abs(pull * move)
         gain = jnp.sum(pull * move - lam * penalty.l1 * growth + doubt)
 
-        response = scale * dot(gram, scale * move)
+        response = scale * dot(scale * move, gram)
         frozen = dot(move, response)
         if loss.is_quadratic:
             response = response if frozen_ridge is None else response - frozen_ridge * move

@@ -82,7 +82,7 @@ def column(tableau: Tableau, index: Int[Array, ""]) -> Float[Array, " k"]:
 
 def multiply(tableau: Tableau, vector: Float[Array, " k"]) -> Float[Array, " k"]:
     delayed = dot(dot(tableau.updates, vector) * tableau.scales, tableau.updates)
-    return dot(tableau.base, vector) - delayed - jnp.where(tableau.swept, 2 * vector, 0)
+    return dot(vector, tableau.base) - delayed - jnp.where(tableau.swept, 2 * vector, 0)
 
 
 def pivot(
