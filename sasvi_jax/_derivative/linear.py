@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._path.batching import lane_by_lane
 from sasvi_jax._path.plan import capacity_ladder, working_set_capacities
+from sasvi_jax._problem.batching import lane_by_lane
 from sasvi_jax._problem.numerics import count, dot, epsilon, indices_of, safe_divide, take
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.tableau import multiply, new_tableau, toggle, unit_gram

@@ -14,8 +14,8 @@ from sasvi_jax._derivative.implicit import differentiable_path
 from sasvi_jax._fit.diagnosis import check_outcome
 from sasvi_jax._fit.settings import MAX_STEPS
 from sasvi_jax._inputs.arrays import check_choice, require, shaped_array, static_count
-from sasvi_jax._path.batching import lane_by_lane
 from sasvi_jax._path.task import Settings
+from sasvi_jax._problem.batching import lane_by_lane
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data, check_data
 from sasvi_jax._problem.duality import residual

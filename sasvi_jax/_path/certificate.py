@@ -8,14 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._path.plan import ROWS_PER_PRODUCT, Guide, Plan
+from sasvi_jax._path.plan import Guide, Plan
 from sasvi_jax._problem.duality import Iterate, gap_from_parts, gap_parts, residual
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import count, indices_of, safe_divide, take
 from sasvi_jax._problem.problem import Features, Problem
+from sasvi_jax._problem.sparse import SparseDesign
 
 _COLUMNS_PER_TRIP = 128
 _GUIDE_LAG = 6
+_SPARSE_ROWS = 8
 
 
 class Candidates(NamedTuple):
@@ -65,7 +67,11 @@ def certify(
         rows = jnp.arange(lambdas.size, dtype=jnp.int32)
         return gaps, jnp.min(jnp.where(gaps <= tol, checked, jnp.minimum(rows, checked)))
 
-    group = min(ROWS_PER_PRODUCT, lambdas.size)
+    # A dense product gets cheaper by the row as it grows. A sparse one does not, so it takes a
+    # few rows at a time and stops at the first failure.
+    group = lambdas.size
+    if isinstance(problem.design, SparseDesign):
+        group = min(_SPARSE_ROWS, group)
     inverse_l1 = jnp.where(outside, safe_divide(1, problem.penalty.l1), 0)
 
     def check_group(state: _Check) -> _Check:
@@ -86,12 +92,14 @@ def certify(
         return _Check(checked, levels, Verdict(gaps, certified, correlation, guide))
 
     def against_all() -> Verdict:
-        """A few rows to a product, so that little is spent on those after a failure."""
         zero, blank = jnp.int32(0), jnp.zeros_like(lambdas)
+        start = _Check(zero, blank, Verdict(blank, zero, previous.correlation, previous))
+        if group == lambdas.size:
+            return check_group(start).verdict
         return lax.while_loop(
             lambda state: (state.verdict.certified == state.checked) & (state.checked < length),
             check_group,
-            _Check(zero, blank, Verdict(blank, zero, previous.correlation, previous)),
+            start,
         ).verdict
 
     def against_survivors() -> Verdict:

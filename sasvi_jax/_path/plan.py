@@ -15,7 +15,6 @@ from sasvi_jax._screening.region import Anchor
 from sasvi_jax._screening.rules import SAFE_RULES
 
 BLOCK = 32
-ROWS_PER_PRODUCT = 16
 _SMALLEST_CAPACITY = 128
 _CAPACITY_RATIO = 4  # each capacity costs about a second of compilation
 _RIDGE_CAPACITY = 512  # a support far above n is quicker by FISTA
@@ -26,7 +25,7 @@ _BOLDNESS = 2.0  # a λ solved in vain costs little beside another round
 
 # Costs for each entry of X, over that of a matrix-vector product, as measured on a CPU.
 _GATHER_COST = 24.0
-_PRODUCT_COST = 3.3  # with ROWS_PER_PRODUCT vectors
+_PRODUCT_COST = 6.0  # with a whole block of vectors
 _GRAM_COST = 1 / 6  # for each feature of the working set
 _ROUND_ENTRIES = 2e6  # the rest of a round costs as much as reading this many
 
@@ -173,5 +172,5 @@ def _shorten(
     overhead += _ROUND_ENTRIES / problem.design.entries
     passes = 1 + overhead + n_kept.astype(jnp.float32) * (_GATHER_COST / width)
     cost = jnp.where(lengths <= whole, passes / lengths, jnp.inf)
-    pays = cost.min() < (_PRODUCT_COST * jnp.ceil(whole / ROWS_PER_PRODUCT) + overhead) / whole
+    pays = cost.min() < (_PRODUCT_COST + overhead) / whole
     return jnp.where(pays, jnp.argmin(cost).astype(jnp.int32) + 1, length), pays

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._path.batching import lane_by_lane
 from sasvi_jax._path.blockwise import follow_blockwise
 from sasvi_jax._path.plan import can_outgrow, working_set_capacities
 from sasvi_jax._path.stepwise import follow_stepwise, gather_sizes
 from sasvi_jax._path.task import Settings, Solution, Task, empty_solution
+from sasvi_jax._problem.batching import lane_by_lane
 from sasvi_jax._problem.duality import Iterate, evaluate, feasible_level, null_iterate, objective
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._screening.region import make_anchor

@@ -1,48 +1,74 @@
 """The sure-removal λ of Theorem 4, for all features at once and without reading X."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from sasvi_jax._problem.batching import lane_by_lane
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.problem import Features, Problem
 from sasvi_jax._screening.region import Anchor, bounds, make_plane
 from sasvi_jax._screening.rules import keep, may_reach, sasvi
 
-_BISECTIONS = 10
-_SECANT_STEPS = 7
+_TRIPS = 12
+_PLAIN_BISECTIONS = 3
 
 
+class _Bracket(NamedTuple):
+    low: Features
+    safe: Features
+    point: Features
+    previous: Features
+    previous_value: Features
+
+
+@jax.custom_jvp
 def removal_lambda(problem: Problem, anchor: Anchor) -> Features:
     """The λ's at which a feature is discarded form an interval; this is its lower end."""
+    return _find_root(replace(problem, design=None), anchor)
+
+
+@removal_lambda.defjvp
+def _removal_jvp(primals: Any, tangents: Any) -> tuple[Features, Features]:
+    problem, anchor = primals
+    root = removal_lambda(problem, anchor)
+    slope = jax.jvp(_excess(problem, anchor), (root,), (jnp.ones_like(root),))[1]
+    drift = jax.jvp(lambda *inputs: _excess(*inputs)(root), primals, tangents)[1]
+    change = jnp.where(problem.norm > 0, -drift * safe_divide(1, slope), 0)
+    return root, jnp.where(root < anchor.lam, change, tangents[1].lam)
+
+
+def _excess(problem: Problem, anchor: Anchor) -> Callable[[Array], Features]:
+    """As a function of λ: negative where the feature is discarded."""
     plane = make_plane(problem, anchor, anchor.lam)
+    return lambda lam: jnp.maximum(*bounds(plane, sasvi(problem, anchor, plane, lam))) - lam
 
-    def excess(lam: Array) -> Features:
-        return jnp.maximum(*bounds(plane, sasvi(problem, anchor, plane, lam))) - lam
 
-    def fixed_excess(lam: Array) -> Features:
-        problem_, anchor_, plane_ = lax.stop_gradient((problem, anchor, plane))
-        return jnp.maximum(*bounds(plane_, sasvi(problem_, anchor_, plane_, lam))) - lam
+@lane_by_lane  # one lane's arrays stay in the cache
+def _find_root(problem: Problem, anchor: Anchor) -> Features:
+    """Bisection, sped up by the secant once it is close. Only a checked point is returned."""
+    excess, top = _excess(problem, anchor), anchor.lam
 
-    top = lax.stop_gradient(anchor.lam)
+    def narrow(step: Array, bracket: _Bracket) -> _Bracket:
+        point, value = bracket.point, excess(bracket.point)
+        low = jnp.where(value < 0, bracket.low, point)
+        safe = jnp.where(value < 0, point, bracket.safe)
+        aim = point * epsilon(top.dtype) ** 0.75  # just on the safe side of the root
+        run = (value + aim) * (point - bracket.previous)
+        secant = point - safe_divide(run, value - bracket.previous_value)
+        trusted = (step >= _PLAIN_BISECTIONS) & (low <= secant) & (secant <= safe)
+        return _Bracket(low, safe, jnp.where(trusted, secant, (low + safe) / 2), point, value)
 
-    def bisect(step: Array, high: Features) -> Features:
-        middle = high - top * jnp.exp2(-(step + 1).astype(top.dtype))
-        return jnp.where(fixed_excess(middle) < 0, middle, high)
-
-    high = lax.fori_loop(0, _BISECTIONS, bisect, jnp.full(problem.width, top))
-    root = _polish(fixed_excess, high - top / 2**_BISECTIONS, high)
-
-    # One Newton step of length zero carries the implicit derivative of the root.
-    slope = lax.stop_gradient(jax.jvp(fixed_excess, (root,), (jnp.ones_like(root),))[1])
-    value = excess(root)
-    root = root - safe_divide(value - lax.stop_gradient(value), slope)
-    root = jnp.where(problem.norm > 0, root, 0)
-    return jnp.where(fixed_excess(top) < 0, root, anchor.lam)
+    high, at_top = jnp.full(problem.width, top), excess(top)
+    start = _Bracket(jnp.zeros_like(high), high, high / 2, high, at_top)
+    root = jnp.where(problem.norm > 0, lax.fori_loop(0, _TRIPS, narrow, start).safe, 0)
+    return jnp.where(at_top < 0, root, top)
 
 
 def first_kept(
@@ -69,18 +95,3 @@ def first_kept(
         return jnp.where(kept | (~is_first & (discarded == 0)), discarded, trial)
 
     return lax.fori_loop(jnp.int32(0), halvings + 1, bisect, jnp.zeros(problem.width, jnp.int32))
-
-
-def _polish(excess: Callable[[Array], Features], low: Features, high: Features) -> Features:
-    """Secant steps inside the last bracket. Only a point found to be safe is ever returned."""
-    aim = high * epsilon(high.dtype) ** 0.75  # just on the safe side of the root
-
-    def step(_: Array, state: tuple[Features, ...]) -> tuple[Features, ...]:
-        previous, previous_miss, point, safe = state
-        value = excess(point)
-        miss = value + aim
-        move = safe_divide(miss * (point - previous), miss - previous_miss)
-        safe = jnp.where(value < 0, jnp.minimum(point, safe), safe)
-        return point, miss, jnp.clip(point - move, low, safe), safe
-
-    return lax.fori_loop(0, _SECANT_STEPS, step, (low, excess(low) + aim, high, high))[3]
