@@ -39,9 +39,7 @@ class DenseDesign(NamedTuple):
     def correlate_at(
         self, indices: Int[Array, " k"], vectors: Float[Array, "... n"]
     ) -> Float[Array, "... k"]:
-        # Unlike `take`, this reads X row by row, which is about twice as fast.
-        places = jnp.broadcast_to(indices[None], (self.shape[0], indices.size))
-        return dot(vectors, jnp.take_along_axis(self.matrix, places, 1, mode="fill", fill_value=0))
+        return dot(vectors, take(self.matrix, indices))
 
     def columns(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
         return take(self.matrix, indices).T

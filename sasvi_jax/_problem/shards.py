@@ -30,8 +30,9 @@ class Shards:
         self, priority: Float32[Array, " p"], k: int
     ) -> tuple[Float32[Array, " k"], Int[Array, " k"]]:
         """The k highest of all priorities, with local indices. Another shard's are padding."""
-        # Without the barrier XLA merges later slices into it, and falls back on a full sort.
-        best, indices = lax.optimization_barrier(lax.top_k(priority, min(k, priority.size)))
+        # Without barriers XLA merges later slices into top_k, and falls back on a full sort.
+        # One barrier around both outputs crashes its partitioner.
+        best, indices = map(lax.optimization_barrier, lax.top_k(priority, min(k, priority.size)))
         if self.axis is None:
             return best, indices
         merged, positions = lax.top_k(lax.all_gather(best, self.axis, tiled=True), k)

@@ -16,8 +16,8 @@ from sasvi_jax._problem.problem import Features, Problem
 from sasvi_jax._screening.region import Anchor, bounds, make_plane
 from sasvi_jax._screening.rules import keep, may_reach, sasvi
 
-_TRIPS = 12
-_PLAIN_BISECTIONS = 3
+_TRIPS = 14
+_PLAIN_BISECTIONS = 6
 
 
 class _Bracket(NamedTuple):
@@ -62,13 +62,15 @@ def _find_root(problem: Problem, anchor: Anchor) -> Features:
         aim = point * epsilon(top.dtype) ** 0.75  # just on the safe side of the root
         run = (value + aim) * (point - bracket.previous)
         secant = point - safe_divide(run, value - bracket.previous_value)
+        # If it is still closing in from the unsafe side, the last trial steps past the root.
+        secant += jnp.where((step == _TRIPS - 2) & (value >= 0), (secant - point) / 8, 0)
         trusted = (step >= _PLAIN_BISECTIONS) & (low <= secant) & (secant <= safe)
         return _Bracket(low, safe, jnp.where(trusted, secant, (low + safe) / 2), point, value)
 
     high, at_top = jnp.full(problem.width, top), excess(top)
     start = _Bracket(jnp.zeros_like(high), high, high / 2, high, at_top)
-    root = jnp.where(problem.norm > 0, lax.fori_loop(0, _TRIPS, narrow, start).safe, 0)
-    return jnp.where(at_top < 0, root, top)
+    root = lax.fori_loop(0, _TRIPS, narrow, start, unroll=True).safe  # a loop would copy the state
+    return jnp.where(at_top < 0, jnp.where(problem.norm > 0, root, 0), top)
 
 
 def first_kept(
