@@ -30,6 +30,17 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True, scope="module")
+def _quick_compilation(request):
+    """Small problems run in no time, so LLVM's optimiser is off unless a file is marked."""
+    is_optimized = request.config.getoption("--optimized") or request.node.get_closest_marker(
+        "optimized"
+    )
+    jax.config.update("jax_disable_most_optimizations", not is_optimized)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(autouse=True, scope="module")
 def _room_for_more_programs():
     """A program takes hundreds of memory maps, and Linux allows a process 65,530 by default."""
     maps = Path("/proc/self/maps")

@@ -12,17 +12,6 @@ def _no_rank_promotion():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _quick_compilation(request):
-    """Small problems run in no time, so LLVM's optimiser is off unless a file is marked."""
-    is_optimized = request.config.getoption("--optimized") or request.node.get_closest_marker(
-        "optimized"
-    )
-    jax.config.update("jax_disable_most_optimizations", not is_optimized)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
-
-
 @pytest.fixture(autouse=True)
 def _no_unexpected_warning():
     with warnings.catch_warnings():

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 HERE = Path(__file__).parent
@@ -12,6 +13,9 @@ TIME_LIMIT = 240
 
 def start(script, *arguments):
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(
+        jax.config.read("jax_disable_most_optimizations")
+    )
     return subprocess.Popen(
         [sys.executable, HERE / script, *map(str, arguments)],
         env=environment | {"PYTHONPATH": str(HERE.parents[1]), "JAX_PLATFORMS": "cpu"},
