@@ -31,7 +31,7 @@ def render_report(targets: Sequence[Target], records: Mapping[str, CaseRecord], 
     blocks = ["# Benchmark", *machines, _METHOD]
     if targets:
         header = ["target", "goal", "reached", "result", "by case"]
-        blocks += ["## Targets", _table(header, (_target_row(t, records) for t in targets))]
+        blocks += ["## Targets", markdown_table(header, (_target_row(t, records) for t in targets))]
     blocks += [f"![The time of each contender on each case]({plot})", "## Cases"]
     for record in records.values():
         blocks += _case_section(record)
@@ -74,7 +74,7 @@ def _case_section(record: CaseRecord) -> list[str]:
         [name, *_outcome_cells(outcome, record.time_limit, pass_time)]
         for name, outcome in record.outcomes.items()
     )
-    table = _table([*header, "gap", "support", "tolerance"], rows)
+    table = markdown_table([*header, "gap", "support", "tolerance"], rows)
     return [f"### {record.case.name}", " ".join(facts), table]
 
 
@@ -100,6 +100,6 @@ def _cell(value: float | None, style: str) -> str:
     return "" if value is None else format(value, style)
 
 
-def _table(header: list[str], rows: Iterable[list[str]]) -> str:
+def markdown_table(header: list[str], rows: Iterable[list[str]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(c.replace('|', '/') for c in line)} |" for line in lines)

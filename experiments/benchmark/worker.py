@@ -47,7 +47,7 @@ def measure(job: Job, save: Callable[[Outcome], None] = lambda outcome: None) ->
         save(outcome)
         outcome.times = _warm_times(job, solver, outcome.times[0])
     vector = np.ones(problem.X.shape[0])
-    outcome.pass_time = median(_timed(lambda: vector @ problem.X)[1] for _ in range(_PASS_REPEATS))
+    outcome.pass_time = median(timed(lambda: vector @ problem.X)[1] for _ in range(_PASS_REPEATS))
     outcome.shape, outcome.design_bytes = (len(vector), problem.X.shape[1]), problem.design_bytes
     return outcome
 
@@ -89,12 +89,12 @@ def _first_run(job: Job, solver: Solver) -> Outcome:
     outcome = Outcome(status="ok")
     compile_time = 0.0
     if solver.compile is not None:
-        analysis, compile_time = _timed(solver.compile, job.time_limit)
+        analysis, compile_time = timed(solver.compile, job.time_limit)
         outcome.output_bytes = analysis.output_size_in_bytes
         outcome.temporary_bytes = analysis.temp_size_in_bytes
 
     set_up_peak, resident = peak_memory(), reset_peak_memory()
-    output, run_time = _timed(solver.run, job.time_limit)
+    output, run_time = timed(solver.run, job.time_limit)
     solve_peak = peak_memory()
     if set_up_peak and resident and solve_peak:
         outcome.peak_bytes = max(set_up_peak, solve_peak)
@@ -115,11 +115,11 @@ def _warm_times(job: Job, solver: Solver, first_time: float) -> list[float]:
     time.sleep(_SETTLE_SECONDS)
     times: list[float] = []
     while len(times) < job.protocol.repeats and sum(times) < job.protocol.repeat_seconds:
-        times.append(_timed(solver.run, job.time_limit)[1])
+        times.append(timed(solver.run, job.time_limit)[1])
     return times
 
 
-def _timed(function: Callable[[], Any], limit: float = 0.0) -> tuple[Any, float]:
+def timed(function: Callable[[], Any], limit: float = 0.0) -> tuple[Any, float]:
     # With no handler, SIGALRM ends the process even inside compiled code.
     signal.setitimer(signal.ITIMER_REAL, limit)
     try:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 import sasvi_jax as sj
 from experiments.benchmark.accuracy import lasso_gaps
-from experiments.benchmark.worker import _timed
+from experiments.benchmark.worker import timed
 from experiments.data import DataError, Matrix, load_data
 from experiments.paper.jobs import Job
 
@@ -69,15 +69,15 @@ def solve_path(
     arguments = jax.block_until_ready(problem.on_device(dtype))
     limits = {"tol": jnp.asarray(tol, dtype), "max_steps": max_steps}
     path = jax.jit(partial(sj.lasso_path, solver=solver, rule=rule))
-    compiled, compile_seconds = _timed(lambda: path.lower(*arguments, **limits).compile())
+    compiled, compile_seconds = timed(lambda: path.lower(*arguments, **limits).compile())
 
     def run() -> Any:
         return jax.block_until_ready(compiled(*arguments, **limits))
 
-    result, seconds = _timed(run, time_limit)
+    result, seconds = timed(run, time_limit)
     times = [seconds]
     while repeat and sum(times) < _REPEAT_SECONDS and len(times) < _MAX_REPEATS:
-        times.append(_timed(run)[1])
+        times.append(timed(run)[1])
     coef = np.asarray(result.coef, np.float64)
     return Solution(
         coef=coef,

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 
-from experiments.benchmark.report import _table
+from experiments.benchmark.report import markdown_table
 from experiments.paper.config import DatasetConfig, PaperConfig
 from experiments.paper.jobs import DEFAULT_ENGINE, plan_jobs
 from experiments.paper.records import Record
@@ -58,13 +58,13 @@ def _overview(config: PaperConfig, results: Results) -> str:
         counts["not run"] = planned[name] - len(records)
         jobs = ", ".join(f"{count} {status}" for status, count in counts.items() if count)
         rows.append([name, shape, str(trials), jobs])
-    return _table(["data set", "X", "trials", "jobs"], rows)
+    return markdown_table(["data set", "X", "trials", "jobs"], rows)
 
 
 def _times_section(config: PaperConfig, results: Results) -> list[str]:
     def table(methods: Sequence[str], cell: Callable[[DatasetConfig, str], str]) -> str:
         rows = ([LABELS[m], *(cell(dataset, m) for dataset in config.datasets)] for m in methods)
-        return _table(["method", *results], rows)
+        return markdown_table(["method", *results], rows)
 
     def seconds(dataset: DatasetConfig, method: str) -> str:
         return _time_cell(timings(results[dataset.name], method))
@@ -141,7 +141,7 @@ def _rejection_section(config: PaperConfig, results: Results) -> list[str]:
         "is the share of the zero features that it discards, averaged over λ's and trials. A wrong "
         "discard is a non-zero feature that it discards; they are summed over λ's and trials, and "
         "the strong rule's are counted before its repair.",
-        _table(["rule", *results], rows),
+        markdown_table(["rule", *results], rows),
     ]
 
 
@@ -162,7 +162,7 @@ def _accuracy_section(results: Results) -> list[str]:
         "## Wrong discards against solver accuracy",
         "Both forms of Sasvi screen each λ from the same inexact solution at the one before. "
         "Wrong discards are summed over λ's and trials, and rejection ratios are averaged.",
-        _table(["data set", "tolerance", "trials", *measures], rows),
+        markdown_table(["data set", "tolerance", "trials", *measures], rows),
     ]
 
 
