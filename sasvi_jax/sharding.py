@@ -178,7 +178,7 @@ def _spread(array: Any, mesh: Mesh, spec: PartitionSpec, shards: Shards, mode: A
 
     if isinstance(array, jax.Array):
         whole = jnp.pad(array, widths(padded - size), mode) if padded > size else array
-        return jax.device_put(whole, sharding)
+        return _place(whole, sharding)
 
     def read(index: Any) -> np.ndarray:
         positions = np.arange(padded)[index[dimension]]
@@ -192,9 +192,16 @@ def _spread(array: Any, mesh: Mesh, spec: PartitionSpec, shards: Shards, mode: A
         return jax.make_array_from_callback(shape, sharding, read)
 
 
+def _place(array: Array, sharding: NamedSharding) -> Array:
+    """Under a trace, an explicit mesh needs the sharding in the array's type."""
+    if isinstance(array, jax.core.Tracer) and sharding.mesh.are_all_axes_explicit:
+        return jax.sharding.reshard(array, sharding)
+    return jax.device_put(array, sharding)
+
+
 @partial(jax.jit, static_argnums=(1, 2, 3))
 def _cut(field: Array, size: int, dimension: int, mesh: Mesh) -> Array:
-    whole = jax.device_put(field, NamedSharding(mesh, _EVERYWHERE))
+    whole = _place(field, NamedSharding(mesh, _EVERYWHERE))
     return jax.lax.slice_in_dim(whole, 0, size, axis=dimension)
 
 

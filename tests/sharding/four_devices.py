@@ -55,6 +55,15 @@ def responses():
     assert exchanged_elements(compiled) == []
     assert compiled.output_shardings.coef.shard_shape((8, 5, 10)) == (2, 5, 10)
 
+    # Under jit and vmap, from float32 arguments that are not sharded yet.
+    small, lambdas = X[:, :10].astype("float32"), np.float32([5, 1])
+    nested = jax.jit(jax.vmap(lambda Y: paths_over_responses(small, Y, lambdas, mesh=MESH)))
+    result = nested(Y.astype("float32").reshape(2, 3, 30))
+    assert np.all(result.converged)
+    assert result.coef.dtype == np.float32
+    expected = sj.lasso_path(small, Y[5].astype("float32"), lambdas).coef
+    np.testing.assert_allclose(np.asarray(result.coef)[1, 2], expected, atol=1e-4)
+
     with pytest.raises(ValueError, match="axis"):
         paths_over_responses(X, Y, mesh=MESH, axis="other")
     with pytest.raises(ValueError, match="y must be finite"):
