@@ -15,7 +15,6 @@ from sasvi_jax._fit.api import fit
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.result import PathResult
 from sasvi_jax._inputs.arrays import (
-    cast,
     check_choice,
     is_concrete,
     positive_array,
@@ -33,6 +32,7 @@ from sasvi_jax._inputs.options import (
 from sasvi_jax._inputs.settings import MAX_STEPS, Settings, check_lambdas, check_settings
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.numerics import cast
 from sasvi_jax._problem.shards import Shards
 
 __all__ = ["path_over_features", "paths_over_responses"]

@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
+from sasvi_jax._problem.numerics import cast
+
 
 def is_concrete(value: Any) -> bool:
     """Whether the host can read all of `value` now."""
@@ -47,12 +49,6 @@ def working_dtype(*dtypes: Any) -> np.dtype:
     widths = [jnp.finfo(dtype).bits for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
     widest = np.float32 if max(widths, default=64) <= 32 else np.float64
     return np.dtype(jax.dtypes.canonicalize_dtype(widest))
-
-
-def cast(value: Any, dtype: np.dtype) -> Any:
-    """Casts on the host where it can, so that the value stays concrete under a trace."""
-    with np.errstate(over="ignore"):  # the check for infinities names the argument
-        return value if value.dtype == dtype else value.astype(dtype)
 
 
 def fits_32_bits(integers: np.ndarray) -> bool:

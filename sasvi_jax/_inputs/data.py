@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from sasvi_jax._inputs.arrays import (
-    cast,
     positive_array,
     real_array,
     require_finite,
@@ -16,6 +15,7 @@ from sasvi_jax._inputs.prepared import GramDesign
 from sasvi_jax._inputs.sparse import is_sparse, tile_matrix
 from sasvi_jax._problem.data import Data, Design, Model
 from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.numerics import cast
 from sasvi_jax._problem.sparse import SparseDesign
 
 

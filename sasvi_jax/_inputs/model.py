@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float
 
 from sasvi_jax._inputs.arrays import (
-    cast,
     check_choice,
     is_concrete,
     real_array,
@@ -19,6 +18,7 @@ from sasvi_jax._inputs.arrays import (
 from sasvi_jax._inputs.groups import check_groups
 from sasvi_jax._inputs.options import LossName
 from sasvi_jax._problem.data import Groups, Model
+from sasvi_jax._problem.numerics import cast
 
 LOSSES = get_args(LossName)
 _DEFAULTS = {

@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from sasvi_jax._inputs.arrays import (
-    cast,
     real_array,
     require_finite,
     static_flag,
@@ -20,6 +19,7 @@ from sasvi_jax._inputs.sparse import is_sparse
 from sasvi_jax._problem.data import Model
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.gram import gram_matrix
+from sasvi_jax._problem.numerics import cast
 from sasvi_jax._problem.static import static
 
 

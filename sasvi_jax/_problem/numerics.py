@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
@@ -22,6 +23,12 @@ def dot_rows(left: Array, right: Float[Array, "k n"]) -> Float[Array, "... k"]:
     """`left @ right.T`, without the transpose."""
     contraction = (((left.ndim - 1,), (1,)), ((), ()))
     return lax.dot_general(left, right, contraction, precision=lax.Precision.HIGHEST)
+
+
+def cast(value: Any, dtype: np.dtype) -> Any:
+    """Casts on the host where it can, so that the value stays concrete under a trace."""
+    with np.errstate(over="ignore"):  # the check for infinities names the argument
+        return value if value.dtype == dtype else value.astype(dtype)
 
 
 def epsilon(dtype: Any) -> float:

@@ -6,12 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from sasvi_jax._problem.loops import alike
-from sasvi_jax._problem.numerics import take
+from sasvi_jax._problem.numerics import cast, take
 from sasvi_jax._problem.static import static
 
 TILE = 8
@@ -41,8 +40,7 @@ class SparseDesign:
         return self.values.size
 
     def astype(self, dtype: Any) -> "SparseDesign":
-        with np.errstate(over="ignore"):  # the check for infinities names the argument
-            return self if self.dtype == dtype else replace(self, values=self.values.astype(dtype))
+        return replace(self, values=cast(self.values, dtype))
 
     def correlate(self, vectors: Float[Array, "... n"]) -> Float[Array, "... p"]:
         by_row = vectors.reshape(-1, self.shape[0]).T
