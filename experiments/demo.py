@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 import sasvi_jax as sj
-from experiments.benchmark.accuracy import lasso_gaps
 from experiments.data import DataSpec, load_data
+from experiments.gaps import lasso_gaps
 
 _ROWS_SHOWN = 10
 _ATOMS, _CODED_IMAGES, _LAMBDA = 1024, 3000, 0.1  # images and atoms have norm 1

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from pydantic import Field
 
 from experiments.config import StrictModel
+from experiments.data import DataError
 
 
 class Grid(StrictModel):
@@ -16,7 +17,9 @@ class Grid(StrictModel):
     min_ratio: float = Field(default=0.05, gt=0, lt=1)
     spacing: Literal["linear", "log"] = "linear"
 
-    def ratios(self) -> Float[np.ndarray, " L"]:
-        """Each λ over λ_max."""
+    def lambdas(self, lambda_max: Float[np.ndarray, "*B"]) -> Float[np.ndarray, "*B L"]:
+        """A grid for each response."""
+        if not np.all(lambda_max):
+            raise DataError("y is orthogonal to every column, so every solution is 0")
         space = np.linspace if self.spacing == "linear" else np.geomspace
-        return space(1.0, self.min_ratio, self.num)
+        return np.multiply.outer(lambda_max, space(1.0, self.min_ratio, self.num))

@@ -15,8 +15,8 @@ import sasvi_jax as sj
 from experiments.benchmark.config import BenchmarkConfig
 from experiments.benchmark.ours import group_model
 from experiments.benchmark.problem import Problem, build_problem
-from experiments.benchmark.report import markdown_table
 from experiments.config import load_config
+from experiments.markdown import markdown_table
 
 RULES = ("sasvi", "gap_safe")
 

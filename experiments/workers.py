@@ -14,17 +14,18 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from experiments.records import Stored, write_atomically
+from experiments.records import Measured, Stored, write_atomically
 
 _CHECKOUT = Path(__file__).parents[1]
 
 
-class WorkerError(RuntimeError):
-    """A worker that crashed; the message is the last line that it printed."""
+def run_worker(
+    module: str, job: BaseModel, source: Path, environment: Mapping[str, str], crashed: Measured
+) -> Measured:
+    """Run `python -m module DESTINATION source` on `job`, and return what it stored last.
 
-
-def run_worker(module: str, job: BaseModel, source: Path, environment: Mapping[str, str]) -> bytes:
-    """Run `python -m module DESTINATION source` on `job`, and return what it stored last."""
+    If it crashes, the result is `crashed` with the last line that it printed as the message.
+    """
     search_path = os.pathsep.join([str(_CHECKOUT), environment.get("PYTHONPATH", "")])
     with TemporaryDirectory() as scratch:
         # Not the final place: an interrupted worker leaves a record that says "time limit".
@@ -45,11 +46,11 @@ def run_worker(module: str, job: BaseModel, source: Path, environment: Mapping[s
                 os.killpg(process.pid, signal.SIGTERM)
             process.wait()
         if process.returncode in (0, -signal.SIGALRM):
-            return destination.read_bytes()
+            return crashed.model_validate_json(destination.read_bytes())
         errors = log.read_text(encoding="utf-8", errors="replace").strip()
     print(errors, file=sys.stderr)
     last_line = errors.rpartition("\n")[2]
-    raise WorkerError(f"exit status {process.returncode}: {last_line}")
+    return crashed.model_copy(update={"message": f"exit status {process.returncode}: {last_line}"})
 
 
 def serve(layout: type[Stored], measure: Callable[[Stored, Path, Any], BaseModel]) -> None:

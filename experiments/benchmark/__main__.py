@@ -40,7 +40,7 @@ def _run(config: BenchmarkConfig, arguments: argparse.Namespace, out: Path) -> N
     wanted = _select("--contenders", arguments.contenders, entered)
     for number, case in enumerate(cases, start=1):
         if contenders := [name for name in case.contenders if name in wanted]:
-            print(f"[{number}/{len(cases)}]")
+            print(f"Case {number} of {len(cases)}")
             run_case(case, config.protocol, contenders, arguments.data, out, baseline)
 
 

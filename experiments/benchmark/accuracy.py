@@ -1,42 +1,27 @@
-"""Duality gaps in plain NumPy, so that no contender is taken at its word."""
+"""The worst gap and the largest support of what a contender returned, for each task."""
 
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import sparse, special
+from scipy import sparse
 
 from experiments.benchmark.problem import Accuracy, Problem, group_norms, standardize
 from experiments.data import Matrix
+from experiments.gaps import (
+    Coefficients,
+    PerLambda,
+    Responses,
+    lasso_gaps,
+    logistic_gaps,
+    passes_over,
+    predict,
+)
 
-Coefficients: TypeAlias = Float[np.ndarray, "L p"] | sparse.spmatrix
-Response: TypeAlias = Float[np.ndarray, " n"]
-PerLambda: TypeAlias = Float[np.ndarray, " L"]
-Responses: TypeAlias = Float[np.ndarray, "*L n"]  # one for all the λ's, or one for each
 Gaps: TypeAlias = Callable[[Matrix, Responses, PerLambda, Coefficients], PerLambda]
 
-_RESIDUALS_PER_PASS, _ENTRIES_PER_PASS = 20, 2**22  # the larger bounds the memory of Xᵀr
 _LOSS_AGREEMENT = 1e-2  # of the null loss; solutions with equal gaps differ by about √gap
-
-
-def lasso_gaps(X: Matrix, y: Responses, lambdas: PerLambda, coef: Coefficients) -> PerLambda:
-    """The Lasso's gap at each λ, over the objective at β = 0."""
-    residuals = y - _predict(X, coef)
-    primal = (residuals**2).sum(axis=1) / 2 + lambdas * _l1_norms(coef)
-    feasible = residuals * _feasible_scale(X, residuals, lambdas)
-    dual = (feasible * (y - feasible / 2)).sum(axis=1)
-    return (primal - dual) / ((y**2).sum(axis=-1) / 2)
-
-
-def logistic_gaps(X: Matrix, y: Responses, lambdas: PerLambda, coef: Coefficients) -> PerLambda:
-    """The same for the logistic loss, with labels in {−1, 1}."""
-    margins = y * _predict(X, coef)
-    primal = np.logaddexp(0, -margins).sum(axis=1) + lambdas * _l1_norms(coef)
-    error_chances = special.expit(-margins)
-    feasible = error_chances * _feasible_scale(X, y * error_chances, lambdas)
-    dual = (special.entr(feasible) + special.entr(1 - feasible)).sum(axis=1)
-    return (primal - dual) / (X.shape[0] * np.log(2))
 
 
 def check_paths(
@@ -87,7 +72,7 @@ def check_cross_validation(
         train = problem.folds != fold
         lambdas = problem.lambdas * train.mean()
         coef = solve_fold(train, lambdas)
-        loss = ((y[~train] - _predict(X[~train], coef)) ** 2).mean(axis=1)
+        loss = ((y[~train] - predict(X[~train], coef)) ** 2).mean(axis=1)
         if not np.abs(loss - reported).max() <= _LOSS_AGREEMENT * np.mean(y**2):
             raise ValueError(f"the losses reported for fold {fold} are not those of its solutions")
         accuracies.append(_accuracy(lasso_gaps(X[train], y[train], lambdas, coef), coef))
@@ -106,14 +91,9 @@ def _all_gaps(
     return np.concatenate(
         [
             gaps(X, y[owners[rows]], lambdas.ravel()[rows], coef[rows])
-            for rows in _passes(X, lambdas.size)
+            for rows in passes_over(X, lambdas.size)
         ]
     )
-
-
-def _passes(X: Matrix, count: int) -> list[slice]:
-    size = max(_RESIDUALS_PER_PASS, _ENTRIES_PER_PASS // max(X.shape))
-    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def _accuracy(gaps: Float[np.ndarray, " solutions"], coef: Coefficients) -> Accuracy:
@@ -124,21 +104,3 @@ def _accuracy(gaps: Float[np.ndarray, " solutions"], coef: Coefficients) -> Accu
 def _worst(accuracies: Iterable[Accuracy]) -> Accuracy:
     gaps, supports = zip(*accuracies, strict=True)
     return Accuracy(max(gaps), max(supports))
-
-
-def _predict(X: Matrix, coef: Coefficients) -> Float[np.ndarray, "L n"]:
-    coef = sparse.csc_matrix(coef)
-    used = np.flatnonzero(np.diff(coef.indptr))
-    return coef[:, used].toarray() @ X[:, used].T
-
-
-def _l1_norms(coef: Coefficients) -> PerLambda:
-    return np.asarray(abs(coef).sum(axis=1)).ravel()
-
-
-def _feasible_scale(
-    X: Matrix, residuals: Float[np.ndarray, "L n"], lambdas: PerLambda
-) -> Float[np.ndarray, "L 1"]:
-    passes = _passes(X, len(residuals))
-    correlations = np.concatenate([np.abs(residuals[rows] @ X).max(axis=1) for rows in passes])
-    return (lambdas / np.maximum(lambdas, correlations))[:, None]

@@ -11,16 +11,11 @@ from jaxtyping import Array, Bool, Float
 from sklearn.linear_model import Lasso
 
 import sasvi_jax as sj
-from experiments.benchmark.accuracy import (
-    Coefficients,
-    PerLambda,
-    check_cross_validation,
-    check_groups,
-    check_paths,
-)
+from experiments.benchmark.accuracy import check_cross_validation, check_groups, check_paths
 from experiments.benchmark.problem import Accuracy, Problem, Solver
 from experiments.benchmark.trips import with_ticks
 from experiments.data import Matrix
+from experiments.gaps import Coefficients, PerLambda
 
 _ESTIMATE_COLUMNS = 500
 

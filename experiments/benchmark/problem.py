@@ -97,11 +97,11 @@ def build_problem(case: Case, directory: Path | None, seed: int) -> Problem:
     if case.task in ("groups", "multitask"):
         y = np.ascontiguousarray(y.T)  # the tasks are the columns
         largest = group_norms(case, X.T @ y).max() / np.sqrt(case.data.group_size)
-        lambdas = largest * case.grid.ratios()
+        lambdas = case.grid.lambdas(largest)
     elif case.lam:
         lambdas = np.full((*y.shape[:-1], 1), case.lam)
     else:
         residual_at_zero = y / 2 if case.task == "logistic" else y
         correlations = residual_at_zero @ (standardize(X).X if case.standardize else X)
-        lambdas = np.abs(correlations).max(axis=-1, keepdims=True) * case.grid.ratios()
+        lambdas = case.grid.lambdas(np.abs(correlations).max(axis=-1))
     return Problem(case, X, y, lambdas, folds, validation).astype(case.dtype)

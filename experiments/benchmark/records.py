@@ -46,6 +46,10 @@ class Job(Conditions):
     cutoff: float | None = None  # seconds past which the result could not be the fastest
 
     @property
+    def name(self) -> str:
+        return f"{self.case.name}/{self.contender}"
+
+    @property
     def entry(self) -> Contender:
         return CONTENDERS[self.case.task][self.contender]
 
@@ -94,6 +98,27 @@ class Outcome(Measurement):
         if self.temporary_bytes is None or self.output_bytes is None:
             return None
         return max(self.temporary_bytes, (self.solve_bytes or 0) - self.output_bytes)
+
+    @property
+    def ending(self) -> str:
+        """The time, or why there is none."""
+        if self.status == "ok":
+            return f"{self.time:.3g} s" if self.trips is None else f"{self.trips} trips"
+        if self.status == "time limit" and self.limit:
+            return f"> {self.limit:.3g} s"
+        return self.status
+
+    def _facts(self) -> list[str]:
+        facts = [self.ending]
+        if self.first_call is not None:
+            facts.append(f"first call {self.first_call:.3g} s")
+        if self.gap is not None:
+            facts.append(f"gap {self.gap:.1e}, support {self.support}")
+        if self.tolerance is not None:
+            facts.append(f"tol {self.tolerance:g}")
+        if self.device:
+            facts.append(f"on {self.device}")
+        return [*facts, self.setting]
 
 
 class CaseRecord(Conditions):

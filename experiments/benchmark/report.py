@@ -1,11 +1,12 @@
 """The Markdown report."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from experiments.benchmark.config import Target
 from experiments.benchmark.contenders import BASELINE, FROM_NUMPY, OURS
 from experiments.benchmark.records import CaseRecord, Outcome
 from experiments.benchmark.targets import Figure, fastest_rival, judge, speedup
+from experiments.markdown import machine_lines, markdown_table
 
 _UNITS = {
     "speedup": "×",
@@ -26,10 +27,7 @@ that passes that check. `>` marks a run that was stopped. docs/benchmarks.md has
 
 def render_report(targets: Sequence[Target], records: Mapping[str, CaseRecord], plot: str) -> str:
     """The targets, the plot in the file `plot`, and a table for each case."""
-    machines = dict.fromkeys(
-        ", ".join(f"{name} {value}" for name, value in record.machine.items()) + "."
-        for record in records.values()
-    )
+    machines = machine_lines(record.machine for record in records.values())
     devices = {o.device for record in records.values() for o in record.outcomes.values()} - {""}
     ran_on = [f"JAX ran on: {', '.join(sorted(devices))}."] if devices else []
     blocks = ["# Benchmark", *machines, *ran_on, _METHOD]
@@ -151,8 +149,3 @@ def _time_cell(record: CaseRecord, outcome: Outcome) -> str:
 
 def _cell(value: float | None, style: str) -> str:
     return "" if value is None else format(value, style)
-
-
-def markdown_table(header: list[str], rows: Iterable[list[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(c.replace('|', '/') for c in line)} |" for line in lines)

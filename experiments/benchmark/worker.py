@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from experiments.benchmark.contenders import OURS
-from experiments.benchmark.machine import blas_kernels, peak_memory, reset_peak_memory
 from experiments.benchmark.problem import Problem, Solver
 from experiments.benchmark.records import Job, Outcome
 from experiments.benchmark.tolerance import loosest_passing
+from experiments.machine import blas_kernels, peak_memory, reset_peak_memory
 from experiments.workers import repeated, serve, timed
 
 _DEFAULT_TOLERANCE = 1e-6

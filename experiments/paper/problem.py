@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 import sasvi_jax as sj
-from experiments.benchmark.accuracy import lasso_gaps
-from experiments.data import DataError, Matrix, load_data
+from experiments.data import Matrix, load_data
+from experiments.gaps import lasso_gaps
 from experiments.paper.jobs import Job
 from experiments.workers import repeated, timed
 
@@ -44,10 +44,7 @@ class Solution(NamedTuple):
 
 def build_problem(job: Job, directory: Path | None) -> Problem:
     X, y = load_data(job.data, directory, job.seed)
-    lambda_max = np.abs(y @ X).max()
-    if lambda_max == 0:
-        raise DataError(f"{job.dataset}: y is orthogonal to every column, so every solution is 0")
-    return Problem(X, y, lambda_max * job.grid.ratios())
+    return Problem(X, y, job.grid.lambdas(np.abs(y @ X).max()))
 
 
 def solve_path(

@@ -31,6 +31,16 @@ class Record(Measurement):
         """Whether running the same job again would tell nothing new."""
         return self.status in ("ok", "not converged", "time limit")
 
+    def _facts(self) -> list[str]:
+        if self.status == "time limit":
+            return [f"hit the limit of {self.job.time_limit:g} s"]
+        facts: list[str] = [self.status]
+        if self.seconds is not None:
+            facts.append(f"{self.seconds:.3g} s")
+        if self.gap is not None:
+            facts.append(f"gap {self.gap:.1e}, {self.steps} steps")
+        return facts
+
 
 def record_path(job: Job, out: Path) -> Path:
     return out / "trials" / f"{job.name}.json"

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from statistics import stdev
 
-from experiments.benchmark.report import markdown_table
+from experiments.markdown import machine_lines, markdown_table
 from experiments.paper.config import DatasetConfig, PaperConfig
 from experiments.paper.jobs import DEFAULT_ENGINE, plan_jobs
 from experiments.paper.records import Record
@@ -25,17 +25,12 @@ _NOTHING = "–"
 
 def render_report(config: PaperConfig, results: Results, figures: Mapping[str, str]) -> str:
     """`figures` has the caption of each picture, by file name."""
-    environments = dict.fromkeys(
-        ", ".join(f"{name} {value}" for name, value in record.environment.items()) + "."
-        for records in results.values()
-        for record in records
-        if record.environment
-    )
+    machines = machine_lines(r.environment for records in results.values() for r in records)
     settings = (
         f"{config.grid.num} values of λ from λ_max to {config.grid.min_ratio:g} λ_max "
         f"({config.grid.spacing} spacing), in {config.dtype}. Seeds start at {config.seed}."
     )
-    blocks = ["# The paper's experiments", *environments, settings, _overview(config, results)]
+    blocks = ["# The paper's experiments", *machines, settings, _overview(config, results)]
     if "times" in config.experiments:
         blocks += times_section(config, results)
     if "rejection" in config.experiments:

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from experiments.benchmark.machine import describe_machine
-from experiments.data import DataError, MissingDataError
+from experiments.data import DataError
+from experiments.machine import describe_machine
 from experiments.paper.discards import count_discards, discarded_as_printed, discarded_by_library
 from experiments.paper.jobs import Accuracy, Job, Rejection, Timing
 from experiments.paper.problem import Problem, Solution, build_problem, solve_path
@@ -26,8 +26,7 @@ def measure(
     try:
         problem = build_problem(job, directory)
     except DataError as error:
-        is_missing = isinstance(error, MissingDataError)
-        return Record(job=job, status="missing" if is_missing else "bad data", message=str(error))
+        return Record.without_data(error, job=job)
     record = Record(job=job, status="time limit", environment=_environment(), shape=problem.X.shape)
     save(record)
     match job.task:

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from experiments.benchmark import accuracy, runner, worker
+from experiments import gaps
+from experiments.benchmark import runner, worker
 from experiments.benchmark.__main__ import main
-from experiments.benchmark.accuracy import check_paths, lasso_gaps, logistic_gaps
+from experiments.benchmark.accuracy import check_paths
 from experiments.benchmark.config import BenchmarkConfig, Case, Protocol, Target
 from experiments.benchmark.contenders import CONTENDERS, Contender, is_peer
 from experiments.benchmark.peers.lars import lars_path
@@ -20,6 +21,7 @@ from experiments.benchmark.trips import with_ticks
 from experiments.benchmark.variants import variants
 from experiments.config import ConfigError, load_config
 from experiments.data import DataSpec
+from experiments.gaps import lasso_gaps, logistic_gaps
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("benchmark*.toml"))
 TINY = """
@@ -210,8 +212,8 @@ def test_fastest_accurate_variant_counts_and_stops_the_later_ones(tmp_path, monk
 
 @pytest.mark.parametrize("clears", [True, False])
 def test_blas_variables_are_unset_for_the_worker(tmp_path, monkeypatch, clears):
-    def run_worker(module, job, source, environment):
-        return Outcome(status="ok", blas=environment.get("OPENBLAS_L2_SIZE", "")).model_dump_json()
+    def run_worker(module, job, source, environment, crashed):
+        return Outcome(status="ok", blas=environment.get("OPENBLAS_L2_SIZE", ""))
 
     monkeypatch.setenv("OPENBLAS_L2_SIZE", "512")
     monkeypatch.setattr(runner, "run_worker", run_worker)
@@ -231,6 +233,16 @@ def test_baseline_is_imported_from_its_own_checkout(tmp_path):
 def test_absent_peer_is_missing(tmp_path, monkeypatch):
     monkeypatch.setitem(CONTENDERS["path"], "celer", Contender("absent:path", "absent_package"))
     assert run_alone(tiny_job(contender="celer"), tmp_path).status == "missing"
+
+
+def test_a_response_with_no_path_is_bad_data(tmp_path):
+    np.savez(tmp_path / "own.npz", X=np.eye(4)[:, :2], y=[0.0, 0, 1, 2])
+    job = tiny_job()
+    case = job.case.model_copy(update={"data": DataSpec(kind="own", file="own.npz")})
+    runner.run_case(case, job.protocol, case.contenders, tmp_path, tmp_path)
+    outcome = read_records(tmp_path)["tiny"].outcomes[job.contender]
+    assert outcome.status == "bad data"
+    assert "orthogonal to every column" in outcome.message
 
 
 def test_time_limit_ends_the_worker(tmp_path):
@@ -261,7 +273,7 @@ def test_short_or_nan_path_fails_the_check(coef):
 
 
 def test_one_wrong_lane_fails_the_batch(monkeypatch):
-    monkeypatch.setattr(accuracy, "_ENTRIES_PER_PASS", 1)  # so that the lanes span several passes
+    monkeypatch.setattr(gaps, "_ENTRIES_PER_PASS", 1)  # so that the lanes span several passes
     problem = problem_of(tiny_job("batch", responses=9))
     solver = lars_path(problem, "no Gram")
     solver.set_up()

@@ -4,10 +4,11 @@ import numpy as np
 from jaxtyping import Float
 from sklearn import decomposition
 
-from experiments.benchmark.accuracy import Coefficients, check_paths
-from experiments.benchmark.machine import usable_cores
+from experiments.benchmark.accuracy import check_paths
 from experiments.benchmark.peers.loop import UNLIMITED
 from experiments.benchmark.problem import Problem, Solver
+from experiments.gaps import Coefficients
+from experiments.machine import usable_cores
 
 _PENALIZED = 2  # SPAMS's mode for ½‖y − Xβ‖² + λ‖β‖₁
 _WARM_UP_ATOMS = 4

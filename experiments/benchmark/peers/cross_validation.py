@@ -7,11 +7,12 @@ from jaxtyping import Bool, Float
 from sklearn import linear_model
 from sklearn.model_selection import PredefinedSplit
 
-from experiments.benchmark.accuracy import Coefficients, PerLambda, check_cross_validation
-from experiments.benchmark.machine import usable_cores
+from experiments.benchmark.accuracy import check_cross_validation
 from experiments.benchmark.peers.loop import UNLIMITED, column_major
 from experiments.benchmark.peers.paths import celer_lasso, sklearn_lasso
 from experiments.benchmark.problem import Problem, Solver
+from experiments.gaps import Coefficients, PerLambda
+from experiments.machine import usable_cores
 
 
 def sklearn_cross_validation(problem: Problem, tol: float) -> Solver:

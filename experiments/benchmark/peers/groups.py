@@ -7,10 +7,10 @@ import numpy as np
 from sklearn import linear_model
 
 from experiments.benchmark.accuracy import check_groups
-from experiments.benchmark.machine import usable_cores
 from experiments.benchmark.peers.loop import UNLIMITED, column_major
 from experiments.benchmark.peers.paths import CELER_OPTIONS
 from experiments.benchmark.problem import Problem, Solver
+from experiments.machine import usable_cores
 
 _WARM_UP_GROUPS = 20
 

@@ -11,10 +11,10 @@ from scipy import sparse
 from sklearn import linear_model
 from threadpoolctl import ThreadpoolController
 
-from experiments.benchmark.accuracy import Coefficients, PerLambda, Response
 from experiments.benchmark.contenders import GRAM, ONE_THREAD
 from experiments.benchmark.peers.loop import SolvePath, looped
 from experiments.benchmark.problem import Problem, Solver
+from experiments.gaps import Coefficients, PerLambda, Response
 
 _STEPS_PER_RANK = 10  # its cap also sizes an allocation, so it cannot be unlimited
 

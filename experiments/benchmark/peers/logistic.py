@@ -3,10 +3,11 @@
 import numpy as np
 from sklearn import linear_model
 
-from experiments.benchmark.accuracy import Coefficients, check_paths
+from experiments.benchmark.accuracy import check_paths
 from experiments.benchmark.peers.loop import column_major
 from experiments.benchmark.peers.paths import CELER_OPTIONS, glmnet_solver
 from experiments.benchmark.problem import Problem, Solver
+from experiments.gaps import Coefficients
 
 
 def liblinear_path(problem: Problem, tol: float) -> Solver:

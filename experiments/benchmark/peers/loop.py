@@ -5,9 +5,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from experiments.benchmark.accuracy import Coefficients, PerLambda, Response, check_paths
+from experiments.benchmark.accuracy import check_paths
 from experiments.benchmark.problem import Accuracy, Problem, Solver, standardize
 from experiments.data import Matrix
+from experiments.gaps import Coefficients, PerLambda, Response
 
 SolvePath: TypeAlias = Callable[[Response, PerLambda], Coefficients]
 

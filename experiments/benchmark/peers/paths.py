@@ -8,12 +8,13 @@ from jaxtyping import Float
 from scipy import sparse
 from sklearn import linear_model
 
-from experiments.benchmark.accuracy import Coefficients, PerLambda, Response, check_paths
+from experiments.benchmark.accuracy import check_paths
 from experiments.benchmark.contenders import GRAM
-from experiments.benchmark.machine import usable_cores
 from experiments.benchmark.peers.loop import UNLIMITED, SolvePath, column_major, looped
 from experiments.benchmark.problem import Problem, Solver
 from experiments.data import Matrix
+from experiments.gaps import Coefficients, PerLambda, Response
+from experiments.machine import usable_cores
 
 CELER_OPTIONS = {"max_iter": 1000, "prune": True}
 _SKGLM_WORKING_SETS = 1000
