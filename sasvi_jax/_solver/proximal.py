@@ -1,4 +1,9 @@
-"""ISTA, and FISTA with restart, on columns scaled to unit norm."""
+"""ISTA, and FISTA with restart, on columns scaled to unit norm.
+
+The step 1/L comes from backtracking, as in SLEP. L starts at one column's curvature, and rises only
+when a move meets more. The Lipschitz constant of all the columns would also count those that never
+move, and can be thousands of times larger.
+"""
 
 from typing import NamedTuple
 
@@ -14,7 +19,8 @@ from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.progress import Progress, no_progress
 
-_POWER_ITERATIONS = 4
+_LEAST_RISE = 1.5
+_MOST_RISE = 16  # rounding can inflate the curvature that a tiny move measures
 _STEPS_PER_CHECK = 20
 _IDLE_CHECKS = 25
 
@@ -56,7 +62,9 @@ def proximal_descent(
         fitted_velocity = problem.combine(velocity)
         move, shift = velocity - lead, loss.centred(fitted_velocity - fitted_lead)
         bend = loss.inner(shift, shift) - problem.rounding * loss.inner(fitted_lead, fitted_lead)
-        too_long = bend > problem.total(stiffness * move**2)
+        allowed = problem.total(stiffness * move**2)
+        too_long = bend > allowed
+        rise = jnp.clip(safe_divide(bend, allowed), _LEAST_RISE, _MOST_RISE)
         turned = problem.total(stiffness * move * velocity) < 0
         return _Motion(
             coef=jnp.where(too_long, motion.coef, coef),
@@ -64,7 +72,7 @@ def proximal_descent(
             velocity=velocity,
             fitted_velocity=fitted_velocity,
             age=jnp.where(too_long | turned, 0, motion.age + 1),
-            lipschitz=jnp.where(too_long, 1.5 * motion.lipschitz, motion.lipschitz),
+            lipschitz=jnp.where(too_long, rise * motion.lipschitz, motion.lipschitz),
         )
 
     State = tuple[_Motion, Scalar, Progress, Array]
@@ -89,22 +97,7 @@ def proximal_descent(
         return (gap > 0.9 * tol) & (steps < budget) & (progress.idle < patience)
 
     fitted, zero = problem.combine(coef), jnp.zeros((), problem.dtype)
-    lipschitz = _estimate_lipschitz(problem, squared_norm)
-    motion = _Motion(coef, fitted, jnp.zeros_like(coef), jnp.zeros_like(fitted), zero, lipschitz)
+    motion = _Motion(coef, fitted, jnp.zeros_like(coef), jnp.zeros_like(fitted), zero, zero + 1)
     state = (motion, zero + jnp.inf, no_progress(problem.dtype), jnp.int32(0))
     motion, _, _, steps = loops.while_loop(unfinished, run_and_check, state)
     return motion.coef, steps
-
-
-def _estimate_lipschitz(problem: Problem, squared_norm: Features) -> Scalar:
-    """Power iteration. It may fall short, which the check in each step corrects."""
-    loss = problem.loss
-
-    def iterate(_: Array, state: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
-        unit = safe_divide(state[0], state[1])
-        image = loss.centred(problem.combine(problem.correlate(unit) / squared_norm))
-        return image, jnp.sqrt(loss.inner(image, image))
-
-    start = loss.centred(loss.y)
-    state = start, jnp.sqrt(loss.inner(start, start))
-    return jnp.maximum(loops.fori_loop(0, _POWER_ITERATIONS, iterate, state)[1], 1)
