@@ -1,12 +1,14 @@
 """ISTA, and FISTA with restart, on columns scaled to unit norm.
 
-The step 1/L comes from backtracking, as in SLEP. L starts at one column's curvature, and rises only
-when a move meets more. The Lipschitz constant of all the columns would also count those that never
-move, and can be thousands of times larger.
+The step 1/L comes from backtracking. L starts at one column's curvature, rises when a move meets
+more, and falls slowly otherwise. The Lipschitz constant of all the columns would also count those
+that never move, and can be thousands of times larger.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -19,6 +21,7 @@ from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.progress import Progress, no_progress
 
+_FALL = 0.98
 _LEAST_RISE = 1.5
 _MOST_RISE = 16  # rounding can inflate the curvature that a tiny move measures
 _STEPS_PER_CHECK = 20
@@ -63,17 +66,20 @@ def proximal_descent(
         move, shift = velocity - lead, loss.centred(fitted_velocity - fitted_lead)
         bend = loss.inner(shift, shift) - problem.rounding * loss.inner(fitted_lead, fitted_lead)
         allowed = problem.total(stiffness * move**2)
-        too_long = bend > allowed
-        rise = jnp.clip(safe_divide(bend, allowed), _LEAST_RISE, _MOST_RISE)
         turned = problem.total(stiffness * move * velocity) < 0
-        return _Motion(
-            coef=jnp.where(too_long, motion.coef, coef),
-            fitted=jnp.where(too_long, motion.fitted, motion.fitted + fitted_velocity),
+        taken = _Motion(
+            coef=coef,
+            fitted=motion.fitted + fitted_velocity,
             velocity=velocity,
             fitted_velocity=fitted_velocity,
-            age=jnp.where(too_long | turned, 0, motion.age + 1),
-            lipschitz=jnp.where(too_long, rise * motion.lipschitz, motion.lipschitz),
+            age=jnp.where(turned, 0, motion.age + 1),
+            lipschitz=jnp.maximum(_FALL * motion.lipschitz, 1),
         )
+        rise = jnp.clip(safe_divide(bend, allowed), _LEAST_RISE, _MOST_RISE)
+        # If rounding in the momentum is the cause, no L is large enough, but a restart cures it.
+        age = jnp.where(bend > _MOST_RISE * allowed, 0, motion.age)
+        refused = motion._replace(age=age, lipschitz=rise * motion.lipschitz)
+        return jax.tree.map(partial(jnp.where, bend > allowed), refused, taken)
 
     State = tuple[_Motion, Scalar, Progress, Array]
 
