@@ -5,10 +5,8 @@ more, and falls slowly otherwise. The Lipschitz constant of all the columns woul
 that never move, and can be thousands of times larger.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -16,7 +14,7 @@ from sasvi_jax._problem import loops
 from sasvi_jax._problem.duality import relative_gap
 from sasvi_jax._problem.iterate import evaluate, objective, residual
 from sasvi_jax._problem.loss import Scalar, Vector
-from sasvi_jax._problem.numerics import epsilon, safe_divide
+from sasvi_jax._problem.numerics import choose, epsilon, safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.progress import Progress, no_progress
@@ -79,7 +77,7 @@ def proximal_descent(
         # If rounding in the momentum is the cause, no L is large enough, but a restart cures it.
         age = jnp.where(bend > _MOST_RISE * allowed, 0, motion.age)
         refused = motion._replace(age=age, lipschitz=rise * motion.lipschitz)
-        return jax.tree.map(partial(jnp.where, bend > allowed), refused, taken)
+        return choose(bend > allowed, refused, taken)
 
     State = tuple[_Motion, Scalar, Progress, Array]
 
