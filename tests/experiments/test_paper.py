@@ -126,7 +126,7 @@ def test_a_bad_configuration_names_the_key(tmp_path, settings, message):
         load_config(tmp_path / "bad.toml", PaperConfig)
 
 
-@pytest.mark.parametrize("name", ["paper", "paper-quick", "paper-accuracy"])
+@pytest.mark.parametrize("name", ["paper", "paper-quick", "paper-accuracy", "paper-tight"])
 def test_shipped_configurations_give_each_job_its_own_file(tmp_path, name):
     text = (CONFIGS / f"{name}.toml").read_text(encoding="utf-8")
     (tmp_path / "marked.toml").write_text(text, encoding="utf-8-sig")
