@@ -1,4 +1,4 @@
-"""Every name of the first release exists, and every call that it accepted means the same."""
+"""Every name of each release exists, and every call that it accepted means the same."""
 
 import inspect
 import json
@@ -8,15 +8,19 @@ from pkgutil import resolve_name
 
 import pytest
 
-RELEASED = json.loads((Path(__file__).parent / "v1" / "interface.json").read_bytes())
+RELEASED = [
+    pytest.param(name, parameters, id=f"{path.parent.name}-{name}")
+    for path in sorted(Path(__file__).parent.glob("v*/interface.json"))
+    for name, parameters in json.loads(path.read_bytes()).items()
+]
 NO_DEFAULT = repr(inspect.Parameter.empty)
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_released_name_keeps_its_parameters(name):
+@pytest.mark.parametrize(("name", "released"), RELEASED)
+def test_a_released_name_keeps_its_parameters(name, released):
     module, _, attribute = name.partition(":")
     assert attribute.split(".")[0] in import_module(module).__all__
-    value, released = resolve_name(name), RELEASED[name]
+    value = resolve_name(name)
     if released is None:
         return
     today = [

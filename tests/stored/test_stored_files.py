@@ -1,4 +1,4 @@
-"""What the first release stored still opens whole, and gives the values that it gave then."""
+"""What each release stored still opens whole, and gives the values that it gave then."""
 
 import json
 import pickle
@@ -23,9 +23,11 @@ from sasvi_jax.tuning import Tuning
 
 STORED = Path(__file__).parent / "v1"
 VALUES = json.loads((STORED / "values.json").read_bytes())
+SECOND = STORED.with_name("v2")
+SECOND_VALUES = json.loads((SECOND / "values.json").read_bytes())
 X, Y = np.array(VALUES["X"]), np.array(VALUES["y"])
 RESULTS = [sj.PathResult, sj.CompactResult, sj.CrossValidation, sj.InformationCriteria, Tuning]
-ESTIMATORS = [
+FIRST_ESTIMATORS = [
     estimators.Lasso,
     estimators.ElasticNet,
     estimators.LassoCV,
@@ -33,10 +35,23 @@ ESTIMATORS = [
     estimators.SparseLogisticRegression,
     estimators.SparseLogisticRegressionCV,
 ]
+SECOND_ESTIMATORS = [
+    estimators.GroupLasso,
+    estimators.GroupLassoCV,
+    estimators.MultiTaskLasso,
+    estimators.MultiTaskElasticNet,
+    estimators.MultiTaskLassoCV,
+    estimators.MultiTaskElasticNetCV,
+    estimators.Lasso,
+]
+ESTIMATORS = [
+    *((kind, STORED, VALUES) for kind in FIRST_ESTIMATORS),
+    *((kind, SECOND, SECOND_VALUES) for kind in SECOND_ESTIMATORS),
+]
 
 
-def unpickle(kind):
-    value = pickle.loads((STORED / f"{kind.__name__}.pickle").read_bytes())
+def unpickle(kind, folder=STORED, name=None):
+    value = pickle.loads((folder / f"{name or kind.__name__}.pickle").read_bytes())
     assert type(value) is kind
     return value
 
@@ -85,9 +100,9 @@ def test_a_sparse_design_gives_the_stored_path():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("kind", ESTIMATORS)
-def test_an_estimator_predicts_and_clones(kind):
-    model, stored = unpickle(kind), VALUES[kind.__name__]
+@pytest.mark.parametrize(("kind", "folder", "values"), ESTIMATORS)
+def test_an_estimator_predicts_and_clones(kind, folder, values):
+    model, stored = unpickle(kind, folder), values[kind.__name__]
     assert_attributes(model, stored["attributes"])
     assert repr(clone(model)) == repr(model)  # both read every parameter, also a new one
     table = pd.DataFrame(X, columns=model.feature_names_in_)
@@ -125,3 +140,36 @@ def test_a_benchmark_record_opens():
     record = read_records(STORED / "benchmark")["tiny"]
     assert_holds(record, json.loads((STORED / "benchmark" / "tiny.json").read_bytes()))
     assert record.case == load_config(STORED / "benchmark.toml", BenchmarkConfig).cases[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("group_path", sj.PathResult),
+        ("compact_group_path", sj.CompactResult),
+        ("task_path", sj.PathResult),
+        ("task_validation", sj.CrossValidation),
+    ],
+)
+def test_a_result_of_groups_or_tasks_keeps_its_fields(name, kind):
+    assert_attributes(jax.tree.map(np.asarray, unpickle(kind, SECOND, name)), SECOND_VALUES[name])
+
+
+def test_a_path_of_tasks_predicts():
+    coef, intercept = (np.array(SECOND_VALUES["task_path"][x]) for x in ("coef", "intercept"))
+    predictions = unpickle(sj.PathResult, SECOND, "task_path").predict(X)
+    assert_allclose(predictions, X @ coef + intercept[:, None], atol=1e-12)
+
+
+def test_a_gram_design_gives_the_stored_path():
+    stored = VALUES["PathResult"]
+    path = sj.lasso_path(unpickle(sj.GramDesign, SECOND), Y, stored["lambdas"], fit_intercept=True)
+    assert_allclose(path.coef, stored["coef"], atol=1e-8)
+
+
+def test_the_benchmark_records_of_groups_and_tasks_open():
+    records = read_records(SECOND / "benchmark")
+    for case in load_config(SECOND / "benchmark.toml", BenchmarkConfig).cases:
+        stored = json.loads((SECOND / "benchmark" / f"{case.name}.json").read_bytes())
+        assert_holds(records[case.name], stored)
+        assert records[case.name].case == case
