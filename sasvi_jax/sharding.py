@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
+from sasvi_jax._execution.collectives import Shards
 from sasvi_jax._fit.api import fit
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.result import PathResult
@@ -33,7 +34,6 @@ from sasvi_jax._inputs.settings import MAX_STEPS, Settings, check_lambdas, check
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.numerics import cast
-from sasvi_jax._problem.shards import Shards
 
 __all__ = ["path_over_features", "paths_over_responses"]
 

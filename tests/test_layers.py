@@ -8,6 +8,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "sasvi_jax"
 STAGES = [
+    "_execution",
     "_problem",
     "_inputs",
     "_screening",

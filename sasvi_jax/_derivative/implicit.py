@@ -11,11 +11,11 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from sasvi_jax._derivative.linear import Linearisation, Unknowns, solve_linearised
+from sasvi_jax._execution.indexing import take
+from sasvi_jax._execution.loops import alike
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._path.solution import Solution
 from sasvi_jax._path.solve import solve_path
-from sasvi_jax._problem.loops import alike
-from sasvi_jax._problem.numerics import take
 from sasvi_jax._problem.penalty import Penalty
 from sasvi_jax._problem.problem import Problem
 
@@ -79,7 +79,7 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     moved, shift = change.coef, change.fitted
     if is_reduced:
         fitted, shift = _sparse_jvp(
-            lambda design, coef: design.combine(coef),
+            lambda design, coef: design.matvec(coef),
             (problem.design, values),
             (tangents[0].design, moved),
             with_value=True,
@@ -122,14 +122,14 @@ def _conditions(
     design, penalty = problem.design, problem.penalty
     coef = jnp.abs(signs) * unknowns.coef
     if indices is None:
-        fitted = design.combine(coef)
+        fitted = design.matvec(coef)
         force = _forces(problem, fitted) if unknowns.force is None else unknowns.force
-        correlation = design.correlate(force)
+        correlation = design.rmatvec(force)
     else:
         correlation = lax.map(
-            jax.checkpoint(lambda x: design.correlate_at(*x)), (indices, unknowns.force)
+            jax.checkpoint(lambda x: design.rmatvec_at(*x)), (indices, unknowns.force)
         )
-        fitted = lax.map(jax.checkpoint(lambda x: design.combine_at(*x)), (indices, coef))
+        fitted = lax.map(jax.checkpoint(lambda x: design.matvec_at(*x)), (indices, coef))
         penalty = jax.tree.map(lambda weights: take(weights, indices), penalty)
     pressure = jax.vmap(_pressure, (None if indices is None else 0, 0, 0))(penalty, coef, signs)
     stationarity = jnp.abs(signs) * correlation - lambdas[:, None] * pressure

@@ -14,24 +14,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.batching import Batch, map_in_groups, over_lanes
+from sasvi_jax._execution.cpu_kernel import one_kernel
+from sasvi_jax._execution.indexing import count, entry, indices_of, put, row_of, take
 from sasvi_jax._path.layout import Layout, gram_pays, lockstep_group, union_capacities
 from sasvi_jax._path.sharing import share_design
 from sasvi_jax._path.tiers import at_tier
 from sasvi_jax._path.working_groups import group_capacities
-from sasvi_jax._problem import loops
-from sasvi_jax._problem.indices import indices_of
-from sasvi_jax._problem.kernel import one_kernel
-from sasvi_jax._problem.lanes import Batch, map_in_groups, over_lanes
-from sasvi_jax._problem.numerics import (
-    count,
-    dot,
-    entry,
-    epsilon,
-    put,
-    row_of,
-    safe_divide,
-    take,
-)
+from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
 from sasvi_jax._problem.penalty import GroupPenalty
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.block import SMALL_TABLEAU
@@ -231,7 +222,7 @@ def _along_path(
 
         def hessian(direction: Array) -> Array:
             if gram is None:
-                image = design.correlate(resist(design.combine(direction)))
+                image = design.rmatvec(resist(design.matvec(direction)))
             else:
                 image = dot(direction, gram)
             image = image if l2 is None else image + entry(point.lambdas, row) * l2 * direction
@@ -241,11 +232,11 @@ def _along_path(
             return jnp.where(free, image, 0)
 
         if given.force is not None and given.fitted is not None:
-            target += design.correlate(resist(given.force) - given.fitted)
+            target += design.rmatvec(resist(given.force) - given.fitted)
         coef = _conjugate_gradients(hessian, inverse, jnp.where(free, target, 0))
         solved = Unknowns(coef if point.indices is None else take(coef, places), None, None)
         if given.force is not None and given.fitted is not None:
-            fitted = design.combine(coef) - given.force
+            fitted = design.matvec(coef) - given.force
             solved = solved._replace(force=-resist(fitted) - given.fitted, fitted=fitted)
         return state, jax.tree.map(lambda whole, part: put(whole, row, part), answer, solved)
 

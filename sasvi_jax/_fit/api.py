@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sasvi_jax._derivative.implicit import differentiable_path
+from sasvi_jax._execution.collectives import Shards
+from sasvi_jax._execution.indexing import take
+from sasvi_jax._execution.program import program
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.grid import default_grid
 from sasvi_jax._fit.result import CompactResult, PathResult, Status
@@ -20,14 +23,12 @@ from sasvi_jax._inputs.options import (
     RuleName,
     SolverName,
 )
-from sasvi_jax._inputs.program import program
 from sasvi_jax._inputs.settings import MAX_STEPS, Settings, check_lambdas, check_settings
 from sasvi_jax._path.solution import Report
 from sasvi_jax._path.solve import is_valid
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.numerics import dot, take
-from sasvi_jax._problem.shards import Shards
+from sasvi_jax._problem.numerics import dot
 
 
 @overload

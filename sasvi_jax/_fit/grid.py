@@ -11,6 +11,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._derivative.implicit import differentiable_path
+from sasvi_jax._execution.batching import in_groups
+from sasvi_jax._execution.indexing import take
+from sasvi_jax._execution.program import program
 from sasvi_jax._fit.diagnosis import check_outcome
 from sasvi_jax._inputs.arrays import check_choice, require, shaped_array, static_count
 from sasvi_jax._inputs.data import check_data
@@ -18,14 +21,12 @@ from sasvi_jax._inputs.options import (
     LossName,
     ModelOptions,
 )
-from sasvi_jax._inputs.program import program
 from sasvi_jax._inputs.settings import MAX_STEPS, Settings
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.iterate import residual
-from sasvi_jax._problem.lanes import in_groups
 from sasvi_jax._problem.loss import Scalar, Vector
-from sasvi_jax._problem.numerics import epsilon, safe_divide, take
+from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import GroupPenalty
 from sasvi_jax._problem.problem import Problem
 
@@ -90,19 +91,19 @@ def _largest_lambda(problem: Problem) -> Scalar:
     """Finds the first feature to enter, then reads only its column, which derivatives follow."""
     r = residual(problem, problem.loss.predictor(_unpenalised_fit(problem)))
     if isinstance(penalty := problem.penalty, GroupPenalty):
-        correlation, blur = problem.correlate(r), problem.noise * problem.dual_radius
+        correlation, blur = problem.rmatvec(r), problem.noise * problem.dual_radius
         is_signal = penalty.shared(jnp.abs(correlation) > blur)
         levels = jnp.where(is_signal, penalty.levels(correlation), 0)
         return jnp.where(problem.valid, levels.max(), jnp.nan)
     group = max(_CORRELATIONS_AT_ONCE // problem.width, 1)
     index, enters = in_groups(_first_to_enter, group)(*lax.stop_gradient((problem, r)))
-    correlation = problem.design.correlate_at(index[None], problem.loss.metric * r)[0]
-    level = safe_divide(problem.penalty.pull(correlation), take(problem.penalty.l1, index))
+    correlation = problem.design.rmatvec_at(index[None], problem.loss.metric * r)[0]
+    level = safe_divide(problem.penalty.dual_norm(correlation), take(problem.penalty.l1, index))
     return jnp.where(problem.valid, problem.shards.max(jnp.where(enters, level, 0)), jnp.nan)
 
 
 def _first_to_enter(problem: Problem, r: Vector) -> tuple[Int[Array, ""], Bool[Array, ""]]:
-    pull = problem.penalty.pull(problem.correlate(r))
+    pull = problem.penalty.dual_norm(problem.rmatvec(r))
     is_signal = pull > problem.noise * problem.dual_radius
     levels = jnp.where(is_signal, safe_divide(pull, problem.penalty.l1), 0)
     top = levels.max()

@@ -11,11 +11,11 @@ import scipy.sparse
 from jax import export, lax
 from jaxtyping import Array, Bool, Float, Int
 
+from sasvi_jax._execution.program import program
+from sasvi_jax._execution.static import static
 from sasvi_jax._fit.summary import summary
 from sasvi_jax._inputs.data import prediction_design
-from sasvi_jax._inputs.program import program
 from sasvi_jax._problem.data import Design
-from sasvi_jax._problem.static import static
 
 
 class Status(IntEnum):
@@ -104,14 +104,14 @@ class CompactResult:
 
 @program
 def _predict_dense(design: Design, coef: Array, intercept: Array) -> Array:
-    return design.combine(coef.astype(design.dtype)) + intercept[..., None].astype(design.dtype)
+    return design.matvec(coef.astype(design.dtype)) + intercept[..., None].astype(design.dtype)
 
 
 @program
 def _predict_compact(design: Design, indices: Array, values: Array, intercept: Array) -> Array:
     size = indices.shape[-1]
     rows = indices.reshape(-1, size), values.reshape(-1, size).astype(design.dtype)
-    fitted = lax.map(jax.checkpoint(lambda row: design.combine_at(*row)), rows)
+    fitted = lax.map(jax.checkpoint(lambda row: design.matvec_at(*row)), rows)
     fitted = fitted.reshape(*intercept.shape, design.shape[0])
     return fitted + intercept[..., None].astype(design.dtype)
 

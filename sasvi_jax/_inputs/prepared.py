@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from sasvi_jax._execution.static import static
 from sasvi_jax._inputs.arrays import (
     real_array,
     require_finite,
@@ -20,7 +21,6 @@ from sasvi_jax._problem.data import Model
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.gram import gram_matrix
 from sasvi_jax._problem.numerics import cast
-from sasvi_jax._problem.static import static
 
 
 @jax.tree_util.register_dataclass
@@ -74,5 +74,5 @@ def _gram(matrix: Float[Array, "n p"], centred: bool) -> Float[Array, "p p"]:
     matrix, ones = lax.optimization_barrier(matrix), jnp.ones(len(matrix), matrix.dtype)
     if not centred:
         return gram_matrix(matrix, ones, None)
-    shifted = matrix - DenseDesign(matrix).correlate(ones / ones.size)[None]
-    return gram_matrix(shifted, ones, DenseDesign(shifted).correlate(ones / ones.size))
+    shifted = matrix - DenseDesign(matrix).rmatvec(ones / ones.size)[None]
+    return gram_matrix(shifted, ones, DenseDesign(shifted).rmatvec(ones / ones.size))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from sasvi_jax._execution.static import static
 from sasvi_jax._inputs.arrays import (
     check_choice,
     is_concrete,
@@ -22,7 +23,6 @@ from sasvi_jax._inputs.options import RuleName, SolverName
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.penalty import Features
-from sasvi_jax._problem.static import static
 
 MAX_STEPS = 100_000
 _DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-4}

@@ -10,9 +10,9 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array
 
+from sasvi_jax._execution.indexing import take
 from sasvi_jax._inputs.arrays import check_real, fits_32_bits, is_concrete, working_dtype
 from sasvi_jax._inputs.sparse_entries import merged_entries, plain_entries
-from sasvi_jax._problem.numerics import take
 from sasvi_jax._problem.sparse import TILE, TILES_PER_TRIP, SparseDesign
 
 

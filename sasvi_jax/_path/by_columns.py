@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from sasvi_jax._execution.chunks import map_chunks
+from sasvi_jax._execution.indexing import count, entry, row_of
 from sasvi_jax._path import certificate
-from sasvi_jax._path.chunks import map_chunks
 from sasvi_jax._path.lane import Lane, Outcome, advance, rows_to_write, window
 from sasvi_jax._path.layout import Layout, lockstep_group
 from sasvi_jax._path.plan import Plan, count_kept, entry_speed, plan_round
@@ -20,7 +21,6 @@ from sasvi_jax._path.task import Task
 from sasvi_jax._path.tiers import at_tier, lane_by_lane
 from sasvi_jax._problem.duality import GapParts, gap_from_parts, gap_parts
 from sasvi_jax._problem.iterate import Iterate, evaluate
-from sasvi_jax._problem.numerics import count, entry, row_of
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.block import hessian, solve_block
 
@@ -51,7 +51,7 @@ class _Candidates(NamedTuple):
 
 def round_by_columns(task: Task, lane: Lane, layout: Layout) -> tuple[Lane, Entries]:
     found, basis, expansion = lane_by_lane(layout, partial(_propose, layout=layout))(task, lane)
-    correlations = task.problem.correlate(basis)
+    correlations = task.problem.rmatvec(basis)
     judge = lane_by_lane(layout, partial(_judge, layout=layout))
     return judge(task, lane, found, correlations, expansion)
 
@@ -105,7 +105,7 @@ def _solve(
 
     # The certificate rests on residuals computed afresh, not on what the solver tracked.
     def describe(coef: Float[Array, " k"], lam: Array) -> _Rows:
-        fitted = working.combine(coef)
+        fitted = working.matvec(coef)
         point = evaluate(working, coef, fitted)
         return _Rows(
             points=point._replace(coef=None, correlation=None, predictor=None),  # type: ignore[arg-type]

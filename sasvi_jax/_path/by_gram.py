@@ -10,6 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Float32, Int
 
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.batching import most
+from sasvi_jax._execution.indexing import choose, count, entry, put, row_of
 from sasvi_jax._path.certificate import passing_prefix
 from sasvi_jax._path.lane import Lane, Outcome, advance, rows_to_write
 from sasvi_jax._path.layout import Layout, lockstep_group
@@ -18,11 +21,9 @@ from sasvi_jax._path.ranking import highest
 from sasvi_jax._path.solution import Entries, describe
 from sasvi_jax._path.task import Task
 from sasvi_jax._path.tiers import at_tier
-from sasvi_jax._problem import loops
 from sasvi_jax._problem.duality import relative_gap
 from sasvi_jax._problem.iterate import Iterate, as_stored, evaluate, evaluate_by_gram
-from sasvi_jax._problem.lanes import most
-from sasvi_jax._problem.numerics import choose, count, dot, entry, put, row_of
+from sasvi_jax._problem.numerics import dot
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.block import Block, Order, solve_block

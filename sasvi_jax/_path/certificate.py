@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._path.chunks import chunk_size, map_chunks
-from sasvi_jax._problem import loops
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.chunks import chunk_size, map_chunks
+from sasvi_jax._execution.indexing import entry
 from sasvi_jax._problem.iterate import residual
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import dot, dot_rows, entry, epsilon, largest, safe_divide
+from sasvi_jax._problem.numerics import dot, dot_rows, epsilon, largest, safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 
@@ -88,7 +89,7 @@ def exact_levels(
     blur: Float[Array, " b"],
 ) -> Float[Array, " b"]:
     """For each row, the least λ at which no outside feature violates its constraint."""
-    pull = problem.penalty.pull(correlations) + blur[:, None] * problem.noise[None]
+    pull = problem.penalty.dual_norm(correlations) + blur[:, None] * problem.noise[None]
     return largest(pull * _inverse_l1(problem, is_outside)[None])
 
 
@@ -103,7 +104,7 @@ def bounded_levels(
     # As a sum, this fuses with what follows, and a product so thin would be no faster.
     known = sum(weights[:, k, None] * row[None] for k, row in enumerate(correlations))
     unknown = remainder[:, None] * problem.norm[None] + blur[:, None] * problem.noise[None]
-    pull = problem.penalty.pull(jnp.asarray(known)) + unknown
+    pull = problem.penalty.dual_norm(jnp.asarray(known)) + unknown
     return largest(pull * _inverse_l1(problem, is_outside)[None])
 
 

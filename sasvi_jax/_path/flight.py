@@ -13,15 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.batching import Batch
+from sasvi_jax._execution.cpu_kernel import one_kernel
+from sasvi_jax._execution.indexing import entry, indices_of, put, row_of
 from sasvi_jax._path.lane import Lane, first_lane, last_answer
 from sasvi_jax._path.layout import Flight, Layout
 from sasvi_jax._path.solution import Entries, Solution, blank_solution, write
 from sasvi_jax._path.task import Task
-from sasvi_jax._problem import loops
-from sasvi_jax._problem.indices import indices_of
-from sasvi_jax._problem.kernel import one_kernel
-from sasvi_jax._problem.lanes import Batch
-from sasvi_jax._problem.numerics import entry, put, row_of
 
 Ids = Int[Array, " wave"]
 

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Float32, Int
 
+from sasvi_jax._execution.indexing import choose, entry, put
 from sasvi_jax._path.solution import Solution, describe, unless_invalid
 from sasvi_jax._path.task import Task
 from sasvi_jax._problem.duality import feasible_level
 from sasvi_jax._problem.iterate import Iterate, as_stored, evaluate, null_iterate, objective
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import choose, entry, epsilon, put
+from sasvi_jax._problem.numerics import epsilon
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.progress import Progress, no_progress
@@ -65,7 +66,7 @@ def first_lane(task: Task, room: int | None, has_speed: bool) -> Lane:
     problem, zero = task.problem, jnp.int32(0)
     null = null_iterate(problem)
     point = null if task.settings.warm_start is None else _warm_point(task, null, room)
-    level = feasible_level(problem, point.coef, problem.penalty.pull(point.correlation))
+    level = feasible_level(problem, point.coef, problem.penalty.dual_norm(point.correlation))
     return Lane(
         done=jnp.where(task.valid, zero, task.lambdas.size),
         anchor=as_stored(problem, point),
@@ -173,6 +174,6 @@ def _warm_point(task: Task, null: Iterate, room: int | None) -> Iterate:
         coef = jnp.zeros_like(coef).at[largest].set(coef[largest])
     point = evaluate(problem, coef)
     # Where zero is the solution, or the start is worse than zero, start from zero.
-    level = feasible_level(problem, null.coef, problem.penalty.pull(null.correlation))
+    level = feasible_level(problem, null.coef, problem.penalty.dual_norm(null.correlation))
     helps = (level > lam) & (objective(problem, point, lam) + point.loss_error < null.loss)
     return choose(helps, point, null)

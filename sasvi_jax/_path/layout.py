@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
+from sasvi_jax._execution.cpu_kernel import LIBRARY_REDUCTION
 from sasvi_jax._problem.dense import DenseDesign
-from sasvi_jax._problem.kernel import LIBRARY_REDUCTION
 from sasvi_jax._problem.problem import Problem
 
 _SMALLEST_CAPACITY = 128

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Float32, Int
 
+from sasvi_jax._execution.indexing import count
 from sasvi_jax._path.lane import Lane, budget, window
 from sasvi_jax._path.layout import Layout
 from sasvi_jax._path.task import Task
 from sasvi_jax._problem.iterate import Iterate
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import count
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._screening.region import make_anchor
@@ -78,7 +78,7 @@ def must_be_solved(problem: Problem, coef: Features) -> Bool[Array, " p"]:
 
 
 def _slack(problem: Problem, point: Iterate, lam: Scalar) -> Features:
-    pull = problem.penalty.pull(point.correlation) + problem.noise * point.blur
+    pull = problem.penalty.dual_norm(point.correlation) + problem.noise * point.blur
     return 1 - pull / (lam * problem.penalty.l1)
 
 
@@ -94,7 +94,7 @@ def entry_speed(
 
     The solutions there need not be certified: a violator shows what the working set lacks.
     """
-    pull, l1 = problem.penalty.pull, problem.penalty.l1
+    pull, l1 = problem.penalty.dual_norm, problem.penalty.l1
     is_used &= lambdas != lam
     inverse = 1 / jnp.where(is_used, lam - lambdas, 1)
     rises = (pull(others) - pull(correlation)[None]) * inverse[:, None]

@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float32, Int
 
-from sasvi_jax._problem import loops
-from sasvi_jax._problem.indices import WORD, indices_by_bits
-from sasvi_jax._problem.numerics import count
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.indexing import WORD, count, indices_by_bits
 
 
 def highest(priority: Float32[Array, " p"], k: int) -> Int[Array, " k"]:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.indexing import count, take
 from sasvi_jax._path.task import Task
-from sasvi_jax._problem import loops
 from sasvi_jax._problem.iterate import Iterate, intercept
-from sasvi_jax._problem.numerics import count, take
 
 _PLACES_PER_TRIP = 128
 
@@ -47,7 +47,7 @@ def describe(task: Task, point: Iterate, gap: Array, n_kept: Array, n_steps: Arr
     """One point as a row of the result."""
     problem, settings, fitted = task.problem, task.settings, None
     if settings.keeps_fitted:
-        fitted = problem.combine(point.coef) if point.fitted is None else point.fitted
+        fitted = problem.matvec(point.coef) if point.fitted is None else point.fitted
     n_nonzero = problem.shards.sum(count(point.coef != 0))
     report = Report(fitted, intercept(problem, point), gap, n_kept, n_steps, n_nonzero)
     if settings.max_nonzero is None:

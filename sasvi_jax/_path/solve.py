@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from sasvi_jax._execution.batching import Batch, over_lanes
+from sasvi_jax._execution.indexing import count
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._path.by_columns import round_by_columns
 from sasvi_jax._path.by_gram import round_by_gram
@@ -26,8 +28,6 @@ from sasvi_jax._path.solution import Solution
 from sasvi_jax._path.stepwise import gather_sizes, screened_step
 from sasvi_jax._path.task import Task
 from sasvi_jax._path.working_groups import group_capacities
-from sasvi_jax._problem.lanes import Batch, over_lanes
-from sasvi_jax._problem.numerics import count
 from sasvi_jax._problem.problem import Problem
 
 

@@ -17,6 +17,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from sasvi_jax._execution.cpu_kernel import one_kernel
+from sasvi_jax._execution.indexing import count, entry, indices_by_bits, spread, take
 from sasvi_jax._path.lane import Lane, Outcome, advance, budget, rows_to_write
 from sasvi_jax._path.layout import Layout, lockstep_group
 from sasvi_jax._path.solution import Entries, describe
@@ -24,11 +26,8 @@ from sasvi_jax._path.task import Task
 from sasvi_jax._path.tiers import at_tier, lane_by_lane
 from sasvi_jax._path.working_groups import group_capacities, working_groups
 from sasvi_jax._problem.duality import relative_gap
-from sasvi_jax._problem.indices import indices_by_bits, spread
 from sasvi_jax._problem.iterate import Iterate, evaluate
-from sasvi_jax._problem.kernel import one_kernel
 from sasvi_jax._problem.loss import Scalar, Vector
-from sasvi_jax._problem.numerics import count, entry, take
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._screening.region import make_anchor
@@ -123,7 +122,7 @@ def _descend(
     if size == problem.width and method != "newton":
         survivors = replace(problem, norm=jnp.where(kept, problem.norm, 0))
         coef, steps = descend(survivors, jnp.where(kept, coef, 0))
-        return coef, problem.combine(coef), steps
+        return coef, problem.matvec(coef), steps
     indices = (indices_by_bits if in_kernel else problem.penalty.members)(kept, size)
     survivors = problem.gather(indices)
     small, steps = descend(survivors, take(coef, indices))
@@ -131,4 +130,4 @@ def _descend(
         coef = spread(small, indices, count(kept), problem.width)
     else:
         coef = jnp.zeros_like(coef).at[indices].set(small, mode="drop")
-    return coef, survivors.combine(small), steps
+    return coef, survivors.matvec(small), steps

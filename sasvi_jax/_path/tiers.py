@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 from jaxtyping import Array, Int
 
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.batching import in_groups, most
 from sasvi_jax._path.layout import Layout
-from sasvi_jax._problem import loops
-from sasvi_jax._problem.lanes import in_groups, most
 
 Result = TypeVar("Result")
 

@@ -5,10 +5,10 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from sasvi_jax._execution.indexing import count, entry
 from sasvi_jax._path.lane import Lane
 from sasvi_jax._path.layout import largest_capacity
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import count, entry
 from sasvi_jax._problem.penalty import GroupPenalty
 from sasvi_jax._problem.problem import Problem
 

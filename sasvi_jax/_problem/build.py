@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from sasvi_jax._execution.collectives import Shards
+from sasvi_jax._execution.indexing import take
 from sasvi_jax._problem.data import Data, Model
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.grouping import with_groups, with_tasks
 from sasvi_jax._problem.loss import LogisticLoss, Loss, SquaredLoss, Vector
-from sasvi_jax._problem.numerics import dot, rounding, safe_sqrt, take
+from sasvi_jax._problem.numerics import dot, rounding, safe_sqrt
 from sasvi_jax._problem.penalty import Features, Penalty
 from sasvi_jax._problem.problem import Problem
-from sasvi_jax._problem.shards import Shards
 from sasvi_jax._problem.tasks import TaskLoss
 
 
@@ -45,7 +46,7 @@ def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Origi
     loss, labels_valid = _loss(model, y - origin.y[None], weight)
     allowance = rounding(y.dtype, y.size)
     centres = model.fit_intercept or model.standardize
-    mean = design.correlate(weight) / weight.sum() if centres else None
+    mean = design.rmatvec(weight) / weight.sum() if centres else None
     spread = design.squared_norms(weight, mean)
     size = spread if mean is None else spread + weight.sum() * mean**2
     usable, penalty_weight = spread > rounding(y.dtype, len(y)) ** 2 * size, model.penalty_weight

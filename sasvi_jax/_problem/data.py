@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Float, Int
 
+from sasvi_jax._execution.static import static
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.sparse import SparseDesign
-from sasvi_jax._problem.static import static
 
 Design = DenseDesign | SparseDesign
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._problem.loops import alike
-from sasvi_jax._problem.numerics import dot, dot_rows, take
+from sasvi_jax._execution.indexing import take
+from sasvi_jax._execution.loops import alike
+from sasvi_jax._problem.numerics import dot, dot_rows
 
 _ROWS_PER_TRIP = 8
 
@@ -32,16 +33,16 @@ class DenseDesign(NamedTuple):
     def entries(self) -> int:
         return self.matrix.size
 
-    def correlate(self, vectors: Float[Array, "... n"]) -> Float[Array, "... p"]:
+    def rmatvec(self, vectors: Float[Array, "... n"]) -> Float[Array, "... p"]:
         return dot(vectors, self.matrix)
 
-    def combine(self, coef: Float[Array, "... p"]) -> Float[Array, "... n"]:
+    def matvec(self, coef: Float[Array, "... p"]) -> Float[Array, "... n"]:
         return dot_rows(coef, self.matrix)
 
-    def combine_at(self, indices: Int[Array, " k"], coef: Float[Array, " k"]) -> Float[Array, " n"]:
+    def matvec_at(self, indices: Int[Array, " k"], coef: Float[Array, " k"]) -> Float[Array, " n"]:
         return dot(coef, self.columns(indices))
 
-    def correlate_at(
+    def rmatvec_at(
         self, indices: Int[Array, " k"], vectors: Float[Array, "... n"]
     ) -> Float[Array, "... k"]:
         return dot(vectors, take(self.matrix, indices))
@@ -67,10 +68,10 @@ class GatheredDesign(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return self.features.shape[1], self.features.shape[0]
 
-    def correlate(self, vectors: Float[Array, "... n"]) -> Float[Array, "... k"]:
+    def rmatvec(self, vectors: Float[Array, "... n"]) -> Float[Array, "... k"]:
         return dot_rows(vectors, self.features)
 
-    def combine(self, coef: Float[Array, "... k"]) -> Float[Array, "... n"]:
+    def matvec(self, coef: Float[Array, "... k"]) -> Float[Array, "... n"]:
         return dot(coef, self.features)
 
 

@@ -45,7 +45,7 @@ def gap_parts(
     """`independence` is the share of each column's squared norm that the support cannot fit."""
     penalty, coef = problem.penalty, point.coef
     correlation = penalty.less_ridge(point.correlation, coef, lam)
-    pull, bound = penalty.pull(correlation), lam * penalty.l1
+    pull, bound = penalty.dual_norm(correlation), lam * penalty.l1
     error = correlation_error(problem, point)
     norm = l1_norm(problem, coef)
 
@@ -61,7 +61,7 @@ def gap_parts(
         is_moved &= bound == 0
     costs = jnp.where(is_moved, jnp.maximum(miss + error, 0) ** 2 / (2 * curvature), 0)
 
-    most = penalty.pull(correlation, error)
+    most = penalty.dual_norm(correlation, error)
     levels = jnp.where(is_moved | (problem.norm == 0) | (most <= 0), 0, most / penalty.l1)
     pairing = problem.total(coef * jnp.where(is_moved, optimal, correlation))
     pairing_error = safe_sqrt(problem.total(jnp.where(is_moved, 0, coef * error) ** 2))

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from sasvi_jax._execution.indexing import take
 from sasvi_jax._problem.data import Groups
 from sasvi_jax._problem.dense import DenseDesign
-from sasvi_jax._problem.numerics import dot, safe_divide, safe_sqrt, take
+from sasvi_jax._problem.numerics import dot, safe_divide, safe_sqrt
 from sasvi_jax._problem.partition import Labelled, Partition, Rows
 from sasvi_jax._problem.penalty import Features, GroupPenalty
 from sasvi_jax._problem.problem import Problem

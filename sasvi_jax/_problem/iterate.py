@@ -25,7 +25,7 @@ class Iterate(NamedTuple):
 
 
 def evaluate(problem: Problem, coef: Features, fitted: Vector | None = None) -> Iterate:
-    fitted = problem.combine(coef) if fitted is None else fitted
+    fitted = problem.matvec(coef) if fitted is None else fitted
     predictor = problem.loss.predictor(fitted)
     r, loss = residual(problem, predictor), problem.loss.value(predictor)
     length = safe_sqrt(2 * loss if problem.loss.is_quadratic else problem.loss.inner(r, r))
@@ -35,7 +35,7 @@ def evaluate(problem: Problem, coef: Features, fitted: Vector | None = None) -> 
     if not problem.loss.is_quadratic:
         extent = _softened_extent(problem, coef, predictor)
     blur = (_likely_rounding(problem) * length + 2 * eps * extent) / problem.rounding
-    return Iterate(coef, problem.correlate(r), fitted, predictor, loss, loss_error, blur)
+    return Iterate(coef, problem.rmatvec(r), fitted, predictor, loss, loss_error, blur)
 
 
 def evaluate_by_gram(problem: Problem, coef: Features, null: Features, image: Features) -> Iterate:
@@ -74,9 +74,9 @@ def correlation_error(problem: Problem, point: Iterate) -> Features:
     in_product = (
         _likely_rounding(problem) * loss.metric * jnp.abs(residual(problem, point.predictor))
     )
-    terms = 1 + jnp.abs(point.predictor) + sizes.combine(jnp.abs(point.coef))
+    terms = 1 + jnp.abs(point.predictor) + sizes.matvec(jnp.abs(point.coef))
     in_residual = epsilon(problem.dtype) * loss.curvature(point.predictor) * terms
-    return jnp.minimum(error, sizes.correlate(in_product + in_residual))
+    return jnp.minimum(error, sizes.rmatvec(in_product + in_residual))
 
 
 def intercept(problem: Problem, point: Iterate) -> Float[Array, "*T"]:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Float
 
-from sasvi_jax._problem import loops
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.static import static
 from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
-from sasvi_jax._problem.static import static
 
 Vector = Float[Array, " n"]
 Scalar = Float[Array, ""]

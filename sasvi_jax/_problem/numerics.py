@@ -1,17 +1,12 @@
 """Arithmetic that every stage shares: full-precision products and rounding allowances."""
 
 import math
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
-
-Tree = TypeVar("Tree")
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -65,40 +60,3 @@ def safe_divide(numerator: Any, denominator: Array) -> Array:
     """Zero, with zero slope, where `denominator` is zero."""
     is_zero = denominator == 0
     return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
-
-
-def take(values: Array, indices: Array, axis: int = -1) -> Array:
-    """Indices past the end are padding, and read as zero."""
-    options: dict[str, Any] = {"mode": "fill", "fill_value": values.dtype.type(0).item()}
-    if (mesh := explicit_mesh((values, indices))) is not None:
-        # JAX does not infer that a gather follows the sharding of a batch of indices.
-        options["out_sharding"] = NamedSharding(mesh, PartitionSpec())
-    return jnp.asarray(values).at[(slice(None),) * (axis % values.ndim) + (indices,)].get(**options)
-
-
-def explicit_mesh(tree: Any) -> Any:
-    """The mesh with explicit axes that the types of these arrays name, if any."""
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
-    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
-
-
-def entry(array: Array, index: Array) -> Array:
-    """`array[index]` without the code for negative indices, which tight loops notice."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def put(array: Array, index: Array, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
-
-
-def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
-
-
-def row_of(rows: Tree, index: Array) -> Tree:
-    return jax.tree.map(lambda leaf: entry(leaf, index), rows)
-
-
-def count(mask: Array, axis: int | None = None) -> Array:
-    return jnp.sum(mask, axis=axis, dtype=jnp.int32)

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._problem.indices import indices_of
-from sasvi_jax._problem.numerics import take
-from sasvi_jax._problem.static import static
+from sasvi_jax._execution.indexing import indices_of, take
+from sasvi_jax._execution.static import static
 
 
 @jax.tree_util.register_dataclass

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._problem.indices import indices_of
+from sasvi_jax._execution.indexing import indices_of, take
+from sasvi_jax._execution.static import static
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import safe_divide, safe_sqrt, take
+from sasvi_jax._problem.numerics import safe_divide, safe_sqrt
 from sasvi_jax._problem.partition import Partition
-from sasvi_jax._problem.static import static
 
 Features = Float[Array, " p"]
 
@@ -29,7 +29,7 @@ class Penalty:
 
     is_separable: ClassVar[bool] = True
 
-    def pull(self, correlation: Array, error: Array | None = None) -> Array:
+    def dual_norm(self, correlation: Array, error: Array | None = None) -> Array:
         """What is compared with λ·l1 to tell whether a feature leaves zero, at its largest."""
         pull = correlation if self.positive else jnp.abs(correlation)
         return pull if error is None else pull + error
@@ -49,9 +49,9 @@ class Penalty:
     def support(self, coef: Features) -> Bool[Array, " p"]:
         return coef != 0
 
-    def shrink(self, target: Features, lam: Scalar, stiffness: Features) -> Features:
+    def prox(self, target: Features, lam: Scalar, stiffness: Features) -> Features:
         """The proximal map of λΩ. Within a group, `stiffness` must be proportional to l1²."""
-        return jnp.sign(target) * jnp.maximum(self.pull(target) - lam * self.l1 / stiffness, 0)
+        return jnp.sign(target) * jnp.maximum(self.dual_norm(target) - lam * self.l1 / stiffness, 0)
 
     def shared(self, values: Array) -> Array:
         """The largest value of each feature's group."""
@@ -80,7 +80,7 @@ class GroupPenalty(Penalty):
         """The λ below which each group leaves zero. Its features share it to the last bit."""
         return self.norms(safe_divide(correlation, self.l1))
 
-    def pull(self, correlation: Array, error: Array | None = None) -> Array:
+    def dual_norm(self, correlation: Array, error: Array | None = None) -> Array:
         size = jnp.abs(correlation) if error is None else jnp.abs(correlation) + error
         return jnp.where(self.l1 > 0, self.l1 * self.levels(size), size)
 
@@ -93,7 +93,7 @@ class GroupPenalty(Penalty):
     def support(self, coef: Features) -> Bool[Array, " p"]:
         return self.shared(coef != 0)
 
-    def shrink(self, target: Features, lam: Scalar, stiffness: Features) -> Features:
+    def prox(self, target: Features, lam: Scalar, stiffness: Features) -> Features:
         kept = 1 - lam / self.levels(stiffness * target)
         return target * jnp.where(self.l1 > 0, jnp.maximum(kept, 0), 1)
 

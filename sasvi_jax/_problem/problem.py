@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Num
 
+from sasvi_jax._execution.collectives import Shards
+from sasvi_jax._execution.cpu_kernel import folded
+from sasvi_jax._execution.indexing import take
 from sasvi_jax._problem.dense import GatheredDesign
-from sasvi_jax._problem.kernel import folded
 from sasvi_jax._problem.loss import Loss, Scalar, Vector
-from sasvi_jax._problem.numerics import largest, rounding, safe_sqrt, take
+from sasvi_jax._problem.numerics import largest, rounding, safe_sqrt
 from sasvi_jax._problem.penalty import Features, GroupPenalty, Penalty
-from sasvi_jax._problem.shards import Shards
 from sasvi_jax._problem.tasks import TaskDesign
 
 
@@ -64,12 +65,12 @@ class Problem:
         """No dual optimum has a larger norm. For the Lasso it is ‖y‖."""
         return safe_sqrt(2 * self.null_objective)
 
-    def combine(self, coef: Features) -> Vector:
-        return self.shards.sum(self.design.combine(coef))
+    def matvec(self, coef: Features) -> Vector:
+        return self.shards.sum(self.design.matvec(coef))
 
-    def correlate(self, vectors: Float[Array, "... n"]) -> Float[Array, "... p"]:
+    def rmatvec(self, vectors: Float[Array, "... n"]) -> Float[Array, "... p"]:
         weighted = vectors * jnp.broadcast_to(self.loss.metric, vectors.shape)
-        correlation = self.design.correlate(weighted)
+        correlation = self.design.rmatvec(weighted)
         return jnp.where(jnp.broadcast_to(self.norm > 0, correlation.shape), correlation, 0)
 
     def total(self, terms: Features) -> Scalar:

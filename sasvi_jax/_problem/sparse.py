@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._problem.loops import alike
-from sasvi_jax._problem.numerics import cast, take
-from sasvi_jax._problem.static import static
+from sasvi_jax._execution.indexing import take
+from sasvi_jax._execution.loops import alike
+from sasvi_jax._execution.static import static
+from sasvi_jax._problem.numerics import cast
 
 TILE = 8
 TILES_PER_TRIP = 2048
@@ -42,7 +43,7 @@ class SparseDesign:
     def astype(self, dtype: Any) -> "SparseDesign":
         return replace(self, values=cast(self.values, dtype))
 
-    def correlate(self, vectors: Float[Array, "... n"]) -> Float[Array, "... p"]:
+    def rmatvec(self, vectors: Float[Array, "... n"]) -> Float[Array, "... p"]:
         by_row = vectors.reshape(-1, self.shape[0]).T
 
         def add(total: Array, values: Array, rows: Array, owner: Array) -> Array:
@@ -52,7 +53,7 @@ class SparseDesign:
         total = self._fold(add, by_row, self.shape[1])
         return total.T.reshape(*vectors.shape[:-1], self.shape[1])
 
-    def combine(self, coef: Float[Array, "... p"]) -> Float[Array, "... n"]:
+    def matvec(self, coef: Float[Array, "... p"]) -> Float[Array, "... n"]:
         by_column = coef.reshape(-1, self.shape[1]).T
 
         def add(total: Array, values: Array, rows: Array, owner: Array) -> Array:
@@ -61,13 +62,13 @@ class SparseDesign:
         total = self._fold(add, by_column, self.shape[0])
         return total.T.reshape(*coef.shape[:-1], self.shape[0])
 
-    def combine_at(self, indices: Int[Array, " k"], coef: Float[Array, " k"]) -> Float[Array, " n"]:
-        return self.combine(jnp.zeros(self.shape[1], coef.dtype).at[indices].add(coef, mode="drop"))
+    def matvec_at(self, indices: Int[Array, " k"], coef: Float[Array, " k"]) -> Float[Array, " n"]:
+        return self.matvec(jnp.zeros(self.shape[1], coef.dtype).at[indices].add(coef, mode="drop"))
 
-    def correlate_at(
+    def rmatvec_at(
         self, indices: Int[Array, " k"], vectors: Float[Array, "... n"]
     ) -> Float[Array, "... k"]:
-        return take(self.correlate(vectors), indices)
+        return take(self.rmatvec(vectors), indices)
 
     def columns(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
         """Reads only the tiles of these columns."""
@@ -90,16 +91,16 @@ class SparseDesign:
         self, weight: Float[Array, " n"], centre: Float[Array, " p"] | None
     ) -> Float[Array, " p"]:
         if centre is None:
-            return replace(self, values=self.values**2).correlate(weight)
+            return replace(self, values=self.values**2).rmatvec(weight)
         stored = self.values != 0
         deviations = jnp.where(stored, self.values - take(centre, self.owner)[:, None], 0)
         counted = jnp.stack([weight, (weight > 0).astype(self.dtype)])
-        stored_weight, stored_rows = replace(self, values=stored.astype(self.dtype)).correlate(
+        stored_weight, stored_rows = replace(self, values=stored.astype(self.dtype)).rmatvec(
             counted
         )
         # Counting rows makes the weight of the zeros exactly 0 in a column that has none.
         zeros_weight = jnp.where(stored_rows < counted[1].sum(), weight.sum() - stored_weight, 0)
-        stored_part = replace(self, values=deviations**2).correlate(weight)
+        stored_part = replace(self, values=deviations**2).rmatvec(weight)
         return stored_part + jnp.maximum(zeros_weight, 0) * centre**2
 
     def _fold(self, add: Callable[..., Array], vectors: Float[Array, "m b"], size: int) -> Array:

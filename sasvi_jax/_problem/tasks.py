@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from sasvi_jax._execution.static import static
 from sasvi_jax._problem.loss import SquaredLoss, Vector
 from sasvi_jax._problem.numerics import dot, safe_divide
-from sasvi_jax._problem.static import static
 
 
 @jax.tree_util.register_dataclass
@@ -29,11 +29,11 @@ class TaskDesign:
     def entries(self) -> int:
         return self.inner.entries
 
-    def correlate(self, vectors: Float[Array, "... nT"]) -> Float[Array, "... pT"]:
-        return self._by_task(self.inner.correlate, vectors)
+    def rmatvec(self, vectors: Float[Array, "... nT"]) -> Float[Array, "... pT"]:
+        return self._by_task(self.inner.rmatvec, vectors)
 
-    def combine(self, coef: Float[Array, "... pT"]) -> Float[Array, "... nT"]:
-        return self._by_task(self.inner.combine, coef)
+    def matvec(self, coef: Float[Array, "... pT"]) -> Float[Array, "... nT"]:
+        return self._by_task(self.inner.matvec, coef)
 
     def _by_task(self, product: Callable[[Array], Array], flat: Array) -> Array:
         by_task = flat.reshape(*flat.shape[:-1], -1, self.tasks).mT

@@ -6,13 +6,13 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from sasvi_jax._execution.program import program
 from sasvi_jax._inputs.data import check_data, check_estimate
 from sasvi_jax._inputs.options import (
     LossName,
     ModelOptions,
     RuleName,
 )
-from sasvi_jax._inputs.program import program
 from sasvi_jax._inputs.settings import check_rule
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
@@ -23,7 +23,7 @@ from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._screening.region import Anchor, make_plane
 from sasvi_jax._screening.rules import keep
-from sasvi_jax._screening.theorem_3 import bounds, feasible_set, largest_pull
+from sasvi_jax._screening.theorem_3 import bounds, feasible_set, largest_dual_norm
 from sasvi_jax._screening.theorem_4 import removal_lambda
 
 
@@ -98,7 +98,7 @@ def _prepare(
     assert point.fitted is not None
     return (
         problem,
-        Anchor(point, problem.correlate(problem.loss.centred(point.fitted)), lam1),
+        Anchor(point, problem.rmatvec(problem.loss.centred(point.fitted)), lam1),
         valid,
     )
 
@@ -113,7 +113,7 @@ def _sasvi_bounds(
     if penalty.is_separable:
         upper, lower = bounds(plane, region)
     else:
-        upper = lower = largest_pull(penalty, plane, region)
+        upper = lower = largest_dual_norm(penalty, plane, region)
 
     def scaled(bound: Features) -> Features:
         ratio = jnp.where(penalty.l1 > 0, safe_divide(bound, lam2 * penalty.l1), jnp.inf)

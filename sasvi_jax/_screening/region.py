@@ -33,7 +33,7 @@ def make_anchor(problem: Problem, point: Iterate, lam: Scalar, null: Features) -
     if problem.loss.is_quadratic:
         return Anchor(point, null - point.correlation, lam)
     assert point.fitted is not None
-    return Anchor(point, problem.correlate(problem.loss.centred(point.fitted)), lam)
+    return Anchor(point, problem.rmatvec(problem.loss.centred(point.fitted)), lam)
 
 
 @jax.tree_util.register_dataclass
@@ -104,7 +104,7 @@ def make_plane(problem: Problem, anchor: Anchor, lam: Scalar) -> Plane:
     if penalty.l2 is not None:
         norm = jnp.where(norm > 0, safe_sqrt(norm**2 + lam * penalty.l2), 0)
         noise = jnp.maximum(noise, problem.rounding * norm)
-    pull = penalty.pull(xr, noise * (safe_sqrt(rr) + cancelled))
+    pull = penalty.dual_norm(xr, noise * (safe_sqrt(rr) + cancelled))
     level = feasible_level(problem, point.coef, pull)
     return Plane(
         rr=rr,

@@ -79,6 +79,8 @@ def keep(problem: Problem, anchor: Anchor, lam: Scalar, rule: str) -> Bool[Array
         return jnp.ones(problem.width, bool)
     if rule == "strong":
         threshold = (lam - jnp.abs(anchor.lam - lam)) * penalty.l1
-        return penalty.shared(~(penalty.pull(point.correlation) < threshold) | (point.coef != 0))
+        return penalty.shared(
+            ~(penalty.dual_norm(point.correlation) < threshold) | (point.coef != 0)
+        )
     plane = make_plane(problem, anchor, lam)
     return may_reach(problem, plane, SAFE_RULES[rule](problem, anchor, plane, lam), lam)

@@ -71,16 +71,16 @@ def bounds(plane: Plane, region: Region) -> tuple[Features, Features]:
 def may_reach(problem: Problem, plane: Plane, region: Region, lam: Array) -> Bool[Array, " p"]:
     """Whether a feature's dual constraint may be tight somewhere in `region`."""
     penalty = problem.penalty
-    return penalty.shared(~(largest_pull(penalty, plane, region) < lam * penalty.l1))
+    return penalty.shared(~(largest_dual_norm(penalty, plane, region) < lam * penalty.l1))
 
 
-def largest_pull(penalty: Penalty, plane: Plane, region: Region) -> Features:
+def largest_dual_norm(penalty: Penalty, plane: Plane, region: Region) -> Features:
     """max(u⁺, u⁻), or what takes its place under positivity or for a group."""
     if penalty.is_separable:
         u_plus, u_minus = bounds(plane, region)
         return u_plus if penalty.positive else jnp.maximum(u_plus, u_minus)
     ball = region if region.cut is None else _enclosing_ball(plane, region)
-    at_centre = penalty.pull(plane.correlation(ball.centre), _slack(plane, ball))
+    at_centre = penalty.dual_norm(plane.correlation(ball.centre), _slack(plane, ball))
     return at_centre + ball.radius * plane.norm
 
 

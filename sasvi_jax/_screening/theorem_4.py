@@ -14,14 +14,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._problem.lanes import in_groups
+from sasvi_jax._execution.batching import in_groups
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._screening.family import sasvi_family
 from sasvi_jax._screening.region import Anchor, make_plane
 from sasvi_jax._screening.rules import keep
-from sasvi_jax._screening.theorem_3 import feasible_set, largest_pull, may_reach
+from sasvi_jax._screening.theorem_3 import feasible_set, largest_dual_norm, may_reach
 
 SCREENED_ROWS = 27  # further from its anchor, a rule discards next to nothing
 _SINGLE_ROWS = 4  # where each λ needs a bound of its own
@@ -59,7 +59,7 @@ def _excess(problem: Problem, anchor: Anchor) -> Callable[[Array], Features]:
     family, penalty = sasvi_family(problem, anchor), problem.penalty
 
     def excess(lam: Array) -> Features:
-        level = safe_divide(largest_pull(penalty, *family(lam)), penalty.l1)
+        level = safe_divide(largest_dual_norm(penalty, *family(lam)), penalty.l1)
         return penalty.shared(jnp.where(penalty.l1 > 0, level - lam, lam))
 
     return excess

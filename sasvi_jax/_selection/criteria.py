@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from sasvi_jax._execution.batching import in_groups
+from sasvi_jax._execution.indexing import count, indices_of, take
+from sasvi_jax._execution.loops import alike, fori_loop
+from sasvi_jax._execution.program import program
 from sasvi_jax._fit.result import CompactResult, PathResult
 from sasvi_jax._inputs.arrays import positive_array
 from sasvi_jax._inputs.data import check_data, check_design_values
 from sasvi_jax._inputs.options import (
     ModelOptions,
 )
-from sasvi_jax._inputs.program import program
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.indices import indices_of
-from sasvi_jax._problem.lanes import in_groups
-from sasvi_jax._problem.loops import alike, fori_loop
-from sasvi_jax._problem.numerics import count, dot, epsilon, safe_divide, take
+from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
 from sasvi_jax._problem.problem import Problem
 
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._derivative.implicit import differentiable_path
+from sasvi_jax._execution.indexing import take
+from sasvi_jax._execution.program import program
 from sasvi_jax._fit.api import solve_status
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.grid import default_grid
@@ -20,12 +22,11 @@ from sasvi_jax._inputs.options import (
     RuleName,
     SolverName,
 )
-from sasvi_jax._inputs.program import program
 from sasvi_jax._inputs.settings import MAX_STEPS, Settings, check_lambdas, check_settings
 from sasvi_jax._path.solve import is_valid
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.numerics import dot, safe_divide, safe_sqrt, take
+from sasvi_jax._problem.numerics import dot, safe_divide, safe_sqrt
 
 
 class CrossValidation(NamedTuple):

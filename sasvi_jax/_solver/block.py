@@ -15,11 +15,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._problem import loops
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.cpu_kernel import one_kernel
+from sasvi_jax._execution.indexing import count, entry, put
 from sasvi_jax._problem.iterate import Iterate, evaluate
-from sasvi_jax._problem.kernel import one_kernel
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import count, dot, entry, epsilon, put, safe_divide
+from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.pivoting import Conditions, Walk, pivot_along
 from sasvi_jax._solver.tableau import (
@@ -196,7 +197,7 @@ def _follow_frozen(
             bend, reach = dot(move, response), None
         else:
             assert point.predictor is not None
-            shift, weight = problem.combine(move), loss.curvature(point.predictor)
+            shift, weight = problem.matvec(move), loss.curvature(point.predictor)
             centred = loss.centred(shift, weight)
             bend = dot(weight, centred**2)
             reach = jnp.max(jnp.abs(centred), where=loss.weight > 0, initial=0)

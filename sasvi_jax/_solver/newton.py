@@ -14,10 +14,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._problem import loops
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.indexing import choose
 from sasvi_jax._problem.iterate import Iterate, evaluate
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import choose, dot, dot_rows, epsilon, safe_divide
+from sasvi_jax._problem.numerics import dot, dot_rows, epsilon, safe_divide
 from sasvi_jax._problem.partition import Labelled, Partition
 from sasvi_jax._problem.penalty import Features, GroupPenalty
 from sasvi_jax._problem.problem import Problem
@@ -167,7 +168,7 @@ def _descend_towards(
     doubt = 8 * epsilon(problem.dtype) * (jnp.abs(pull * move) + lam * after)
     gain = jnp.sum(pull * move - lam * (after - before) + doubt)
     weight = loss.curvature(start.predictor)
-    shift = loss.centred(problem.combine(move), weight)
+    shift = loss.centred(problem.matvec(move), weight)
     bend = dot(weight, shift**2) + (0 if penalty.l2 is None else lam * dot(penalty.l2, move**2))
     fraction = step_length(gain, bend, jnp.max(jnp.abs(shift), where=loss.weight > 0, initial=0))
     return jnp.where(fraction == 1, target, start.coef + fraction * move)

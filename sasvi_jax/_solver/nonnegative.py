@@ -5,8 +5,8 @@ from functools import partial
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from sasvi_jax._problem import loops
-from sasvi_jax._problem.kernel import one_kernel
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.cpu_kernel import one_kernel
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import dot
 from sasvi_jax._solver.pivoting import Conditions, Walk, pivot_along

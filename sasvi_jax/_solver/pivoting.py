@@ -21,10 +21,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._problem import loops
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.indexing import entry, put
+from sasvi_jax._execution.static import static
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import entry, epsilon, put
-from sasvi_jax._problem.static import static
+from sasvi_jax._problem.numerics import epsilon
 from sasvi_jax._solver.tableau import Small, Tableau, column, is_at, multiply, pivot, smallest_pivot
 
 

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from sasvi_jax._problem import loops
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.indexing import choose
 from sasvi_jax._problem.duality import relative_gap
 from sasvi_jax._problem.iterate import evaluate, objective, residual
 from sasvi_jax._problem.loss import Scalar, Vector
-from sasvi_jax._problem.numerics import choose, epsilon, safe_divide
+from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.progress import Progress, no_progress
@@ -53,14 +54,14 @@ def proximal_descent(
         ahead = motion.coef + lead
         predictor = loss.predictor(motion.fitted + fitted_lead)
         stiffness = motion.lipschitz * squared_norm
-        target = ahead + problem.correlate(residual(problem, predictor)) / stiffness
-        coef = penalty.shrink(target, lam, stiffness)
+        target = ahead + problem.rmatvec(residual(problem, predictor)) / stiffness
+        coef = penalty.prox(target, lam, stiffness)
         if penalty.l2 is not None:
             coef /= 1 + lam * penalty.l2 / stiffness
 
         # Products of differences stay accurate in float32 when the differences are small.
         velocity = coef - motion.coef
-        fitted_velocity = problem.combine(velocity)
+        fitted_velocity = problem.matvec(velocity)
         move, shift = velocity - lead, loss.centred(fitted_velocity - fitted_lead)
         bend = loss.inner(shift, shift) - problem.rounding * loss.inner(fitted_lead, fitted_lead)
         allowed = problem.total(stiffness * move**2)
@@ -86,7 +87,7 @@ def proximal_descent(
         # The first trip only checks the start.
         stride = jnp.where(gap < jnp.inf, jnp.minimum(budget - steps, _STEPS_PER_CHECK), 0)
         motion = loops.fori_loop(0, stride, step, motion)
-        fitted = problem.combine(motion.coef)
+        fitted = problem.matvec(motion.coef)
         point = evaluate(problem, motion.coef, fitted)
         gap = relative_gap(problem, point, lam, tol, assumed_independence(problem))
         progress = progress.after(gap, objective(problem, point, lam))
@@ -100,7 +101,7 @@ def proximal_descent(
         # The margin keeps rounding in the caller's own check from undoing a narrow success.
         return (gap > 0.9 * tol) & (steps < budget) & (progress.idle < patience)
 
-    fitted, zero = problem.combine(coef), jnp.zeros((), problem.dtype)
+    fitted, zero = problem.matvec(coef), jnp.zeros((), problem.dtype)
     motion = _Motion(coef, fitted, jnp.zeros_like(coef), jnp.zeros_like(fitted), zero, zero + 1)
     state = (motion, zero + jnp.inf, no_progress(problem.dtype), jnp.int32(0))
     motion, _, _, steps = loops.while_loop(unfinished, run_and_check, state)

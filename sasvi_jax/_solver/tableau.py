@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._problem import loops
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.indexing import entry, put
 from sasvi_jax._problem.gram import products_of_rows
-from sasvi_jax._problem.numerics import dot, entry, epsilon, put, safe_divide
+from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
 
 Small = Float[Array, " k"]
 Square = Float[Array, "k k"]

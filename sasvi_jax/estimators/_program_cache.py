@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from sasvi_jax._inputs.program import QUICK_OPTIONS
+from sasvi_jax._execution.program import QUICK_OPTIONS
 
 Result = TypeVar("Result")
 

@@ -17,8 +17,8 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Int
 
-from sasvi_jax._problem.loops import alike
-from sasvi_jax._problem.numerics import entry, explicit_mesh, row_of
+from sasvi_jax._execution.indexing import entry, explicit_mesh, row_of
+from sasvi_jax._execution.loops import alike
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")

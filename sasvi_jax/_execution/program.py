@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import jax
 from jax.extend.core import find_top_trace
 
-from sasvi_jax._inputs.transfer import aligned
-from sasvi_jax._problem.lanes import mesh_of
+from sasvi_jax._execution.batching import mesh_of
+from sasvi_jax._execution.transfer import aligned
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

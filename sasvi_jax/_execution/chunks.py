@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from sasvi_jax._problem import loops
-from sasvi_jax._problem.lanes import most
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.batching import most
 
 Result = TypeVar("Result")
 
