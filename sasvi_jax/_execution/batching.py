@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
-from sasvi_jax._execution.indexing import entry, explicit_mesh, row_of
-from sasvi_jax._execution.loops import alike
+from sasvi_jax._execution.indexing import count, entry, explicit_mesh, indices_of, row_of
+from sasvi_jax._execution.loops import alike, fori_loop
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
@@ -51,6 +51,26 @@ class Batch(Generic[Tree]):
             return entry(rows, index if len(levels) == len(self.sizes) else position)
 
         return jax.tree.unflatten(structure, map(own, leaves, self.levels))
+
+    def map(self, function: Callable[[Tree], Result], ids: Int[Array, " m"]) -> tuple[Result, Any]:
+        """`function` of these lanes, and which of its leaves have a row for each.
+
+        The others are the same in every lane, and are computed and stored once.
+        """
+        differs: list[Any] = []
+
+        @custom_vmap
+        def note(result: Result) -> Result:
+            return result
+
+        @note.def_vmap
+        def _note_batch(_size: int, is_batched: list[Any], result: Result) -> tuple[Result, Any]:
+            differs.append(is_batched[0])
+            return result, is_batched[0]
+
+        rows = jax.vmap(lambda index: note(function(self.lane(index))))(ids)
+        flags = differs[0] if differs else jax.tree.map(lambda _: False, rows)
+        return jax.tree.map(lambda leaf, flag: leaf if flag else leaf[0], rows, flags), flags
 
     def shares(self, part: Callable[[Tree], Any]) -> bool:
         """Whether `part` of the arguments is the same in every lane."""
@@ -146,6 +166,22 @@ def map_in_groups(function: Callable[[Int[Array, ""]], Result], size: int, group
         return jax.vmap(function)(ids)
     outputs = lax.map(jax.vmap(function), ids.reshape(trips, -1))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], outputs)
+
+
+def in_waves(
+    function: Callable[[Int[Array, " wave"], Result], Result],
+    wanted: Bool[Array, " lanes"],
+    wave: int,
+    state: Result,
+) -> Result:
+    """Updates `state` for the `wanted` lanes, `wave` at a time. Lanes past the end are padding."""
+
+    def next_wave(number: Array, state: Result) -> Result:
+        return function(entry(queue, number), state)
+
+    waves = -(-wanted.size // wave)
+    queue = indices_of(wanted, waves * wave).reshape(waves, wave)
+    return fori_loop(0, -(-count(wanted) // wave), next_wave, state)
 
 
 def mesh_of(arguments: Any) -> AbstractContextManager[Any]:

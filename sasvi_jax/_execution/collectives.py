@@ -5,16 +5,34 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float32, Int
+from jaxtyping import Array, Float, Float32, Int, Num
+
+from sasvi_jax._execution.indexing import take
+from sasvi_jax._execution.static import static
 
 
-@jax.tree_util.register_static
+def nan_as_infinity(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """For a maximum, which on a CPU can drop a NaN."""
+    return jnp.where(jnp.isnan(values), jnp.inf, values)
+
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Shards:
     """Without an axis every feature is local, and nothing travels."""
 
-    axis: str | None = None
-    size: int = 1
+    axis: str | None = static(default=None)
+    size: int = static(default=1)
+
+    def total(self, terms: Num[Array, " p"]) -> Num[Array, ""]:
+        return self.sum(terms.sum(dtype=terms.dtype))
+
+    def largest(self, values: Float[Array, " p"]) -> Float[Array, ""]:
+        """NaN counts as infinity."""
+        return self.max(nan_as_infinity(values).max())
+
+    def take(self, values: Array, indices: Int[Array, " k"]) -> Array:
+        return self.sum(take(values, indices))
 
     def sum(self, local: Array) -> Array:
         return local if self.axis is None else lax.psum(local, self.axis)

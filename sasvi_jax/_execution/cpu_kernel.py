@@ -5,8 +5,8 @@ request is a hint that XLA itself puts on small loops; it changes no result.
 """
 
 import math
+import os
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, TypeVar
 
 import jax
@@ -24,10 +24,25 @@ _REFUSED = ("scatter", "sort", "top_k", "psum", "pmax", "all_gather", "axis_inde
 LIBRARY_REDUCTION = 4096
 
 
+def has_kernels(arguments: Any) -> bool:
+    """Whether the hint is safe for these arguments, and the user has not turned it off."""
+    if os.environ.get("SASVI_JAX_CPU_KERNELS") == "0":
+        return False
+    if "ynn_fusion_type" in os.environ.get("XLA_FLAGS", ""):  # it makes library calls of anything
+        return False
+    # Along an Auto axis, XLA adds collectives that no jaxpr shows.
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
+    meshes.append(jax.sharding.get_abstract_mesh())
+    return not any(mesh.shape[axis] > 1 for mesh in meshes for axis in mesh.auto_axes)
+
+
 def one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """`function` must take every traced value as an argument."""
 
     def call(*arguments: Any) -> Result:
+        if not has_kernels(arguments):
+            return function(*arguments)
+
         @jax.jit
         def traced(*arguments: Any) -> tuple[Result, Array]:
             # XLA aborts on a kernel that ignores an argument, so one more result reads them all.
@@ -55,13 +70,6 @@ def one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
         return one_lane(*arguments)[0]
 
     return call
-
-
-def folded(values: Array, combine: Callable[[Array, Array], Array], neutral: float) -> Array:
-    """A vector with the same reduction by `combine`, and short enough for one kernel to reduce."""
-    parts = -(-values.size // (LIBRARY_REDUCTION - 1))
-    padded = jnp.pad(values, (0, -values.size % parts), constant_values=neutral)
-    return values if parts == 1 else reduce(combine, jnp.split(padded, parts))
 
 
 def _fits_one_kernel(jaxpr: Jaxpr) -> bool:

@@ -39,6 +39,15 @@ def entry(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
+def gather(array: Array, *indices: Array) -> Array:
+    """`array[indices]`, of which the last may be a vector. Padding reads the last entry."""
+    if any(index.ndim for index in indices):
+        return array.at[indices].get(mode="clip", wrap_negative_indices=False)
+    return lax.dynamic_slice(
+        array, indices, (1,) * array.ndim, allow_negative_indices=False
+    ).reshape(())
+
+
 def put(array: Array, index: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 

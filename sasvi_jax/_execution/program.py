@@ -13,7 +13,8 @@ from sasvi_jax._execution.transfer import aligned
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # XLA's older CPU code generator takes about half as long, and its code is as fast here.
-QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+QUICK_OPTIONS = {"xla_cpu_prefer_vector_width": 512, **_OLDER_GENERATOR}
 
 
 def program(function: Function, static: tuple[str, ...] = ()) -> Function:
@@ -24,10 +25,20 @@ def program(function: Function, static: tuple[str, ...] = ()) -> Function:
     @wraps(function)
     def call(*arrays: Any, **options: Any) -> Any:
         with mesh_of(arrays):
-            compiled = alone if QUICK_OPTIONS and _runs_alone() else nested
+            compiled = alone if _runs_alone() else nested
             return compiled(*jax.tree.map(aligned, arrays), **options)
 
     return call  # type: ignore[return-value]
+
+
+def runs_on_cpu() -> bool:
+    """Whether a program called now is sure to run here on a CPU, and so needs no other branch."""
+    return jax.default_backend() == "cpu" and _runs_alone()
+
+
+def is_eager() -> bool:
+    """Whether no transformation of JAX is under way."""
+    return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
 def _runs_alone() -> bool:

@@ -1,5 +1,7 @@
 """Hands a large NumPy array to JAX without JAX's own slow copy."""
 
+import math
+import mmap
 from typing import Any
 
 import jax
@@ -16,8 +18,22 @@ def aligned(value: Any) -> Any:
         return value
     if jax.default_backend() != "cpu":
         return value
-    buffer = np.empty(value.nbytes + _ALIGNMENT, np.uint8)
-    start = -buffer.ctypes.data % _ALIGNMENT
-    copy = buffer[start : start + value.nbytes].view(value.dtype).reshape(value.shape)
+    copy = aligned_empty(value.shape, value.dtype)
     copy[...] = value
     return copy
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, buffer, offset=-buffer.ctypes.data % _ALIGNMENT)
+
+
+def release_pages(array: Any) -> None:
+    """Unmaps what was read of a memory map. The data stays in its file and in the page cache."""
+    if not isinstance(array, np.memmap) or array.mode == "c" or not hasattr(mmap, "MADV_DONTNEED"):
+        return
+    while isinstance(array, np.ndarray):
+        array = array.base
+    if isinstance(array, mmap.mmap):
+        array.madvise(mmap.MADV_DONTNEED)

@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from sasvi_jax._execution.reuse import reused
 from sasvi_jax._inputs.arrays import (
+    is_concrete,
     positive_array,
     real_array,
     require_finite,
@@ -30,7 +32,9 @@ def check_data(X: Any, y: Any, options: Mapping[str, Any], loss: str = "squared"
 
 
 def check_design_values(design: Design) -> None:
-    require_finite("X", design.matrix if isinstance(design, DenseDesign) else design.values)
+    values = design.matrix if isinstance(design, DenseDesign) else design.values
+    if is_concrete(values):
+        reused("finite", (values,), lambda: require_finite("X", values))
 
 
 def check_estimate(data: Data, coef: Any, **lambdas: Any) -> tuple[Any, ...]:

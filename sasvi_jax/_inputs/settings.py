@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from sasvi_jax._execution.program import runs_on_cpu
 from sasvi_jax._execution.static import static
 from sasvi_jax._inputs.arrays import (
     check_choice,
@@ -40,6 +41,8 @@ class Settings:
     solver: str = static()
     max_nonzero: int | None = static()
     keeps_fitted: bool = static(default=False)
+    only_cpu: bool = static(default=False)  # no other platform needs a branch
+    only_gram: bool = static(default=False)  # what the Gram matrix cannot solve is left unsolved
 
 
 def check_settings(
@@ -63,7 +66,8 @@ def check_settings(
     if warm_start is not None:
         warm_start = shaped_array("warm_start", warm_start, data.coef_shape, dtype)
         require_finite("warm_start", warm_start := warm_start.reshape(-1))
-    return Settings(tol, _check_max_steps(max_steps), warm_start, rule, solver, max_nonzero)
+    steps = _check_max_steps(max_steps)
+    return Settings(tol, steps, warm_start, rule, solver, max_nonzero, only_cpu=runs_on_cpu())
 
 
 def check_rule(rule: str, loss: str) -> None:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from sasvi_jax._execution.chunks import map_chunks
-from sasvi_jax._execution.indexing import count, entry, row_of
+from sasvi_jax._execution.indexing import count, entry, gather, row_of
 from sasvi_jax._path import certificate
 from sasvi_jax._path.lane import Lane, Outcome, advance, rows_to_write, window
 from sasvi_jax._path.layout import Layout, lockstep_group
@@ -101,7 +101,13 @@ def _solve(
     working = problem.gather(members)
     coef, correlation = (problem.take(part, members) for part in (anchor.coef, anchor.correlation))
     start = anchor._replace(coef=coef, correlation=correlation)
-    block = solve_block(working, hessian(working, start), start, order, in_kernel=False)
+    if problem.gram is None:
+        gram = hessian(working, start)
+    else:
+        is_used = working.norm > 0
+        gram = gather(problem.gram, members[:, None], members[None])
+        gram = jnp.where(is_used[:, None] & is_used[None], gram, 0)
+    block = solve_block(working, gram, start, order)
 
     # The certificate rests on residuals computed afresh, not on what the solver tracked.
     def describe(coef: Float[Array, " k"], lam: Array) -> _Rows:

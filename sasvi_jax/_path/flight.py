@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from sasvi_jax._execution import loops
-from sasvi_jax._execution.batching import Batch
+from sasvi_jax._execution.batching import Batch, in_waves
 from sasvi_jax._execution.cpu_kernel import one_kernel
 from sasvi_jax._execution.indexing import entry, indices_of, put, row_of
 from sasvi_jax._path.lane import Lane, first_lane, last_answer
 from sasvi_jax._path.layout import Flight, Layout
-from sasvi_jax._path.solution import Entries, Solution, blank_solution, write
+from sasvi_jax._path.solution import Entries, Solution, blank_solution, resume_from, write
 from sasvi_jax._path.task import Task
 
 Ids = Int[Array, " wave"]
@@ -33,20 +32,36 @@ class Phase(NamedTuple):
     layout: Layout
 
 
-def fly(batch: Batch[Task], phases: Sequence[Phase], flight: Flight, room: int | None) -> Solution:
+class Begun(NamedTuple):
+    """A result of which each lane's first `done` λ's, from the largest down, are final."""
+
+    solution: Solution
+    done: Int[Array, " lanes"]
+
+
+def fly(
+    batch: Batch[Task],
+    phases: Sequence[Phase],
+    flight: Flight,
+    room: int | None,
+    begun: Begun | None = None,
+) -> Solution:
     """A row for each lane. A warm start keeps at most `room` nonzeros."""
-    total, is_path = batch.size, batch.whole.lambdas.shape[-1] > 1
-    has_speed = phases[0].layout.block > 1
+    total, length = batch.size, batch.whole.lambdas.shape[-1]
+    start = partial(first_lane, room=room, has_speed=phases[0].layout.block > 1)
 
-    def wave(number: Array, solution: Solution) -> Solution:
-        # The last wave overlaps the one before, and skips the lanes that they share.
-        first = jnp.minimum(number * flight.wave, total - flight.wave)
-        ids = first + jnp.arange(flight.wave, dtype=jnp.int32)
-        is_new = ids >= number * flight.wave
-        lanes = _each(batch, partial(first_lane, room=room, has_speed=has_speed), ids)
-        lanes = lanes._replace(done=jnp.where(is_new, lanes.done, batch.whole.lambdas.shape[-1]))
+    def wave(places: Ids, solution: Solution) -> Solution:
+        """Places past the end are padding."""
+        ids, done = jnp.minimum(places, total - 1), jnp.zeros_like(places)
+        earlier = None
+        if begun is not None:
+            done = begun.done[ids]
+            rows = jax.tree.map(lambda x: x[ids], solution)
+            earlier, values = _each(batch, resume_from, ids, rows, done)
+            solution = solution._replace(values=solution.values.at[places].set(values, mode="drop"))
+        lanes = _each(batch, start, ids, jnp.where(places < total, done, length), earlier)
 
-        written = solution if is_path else None
+        written = solution if length > 1 else None
         for phase in phases:
             if flight.width > 1:
                 lanes, written = _together(batch, phase, flight.width, ids, lanes, written)
@@ -55,24 +70,23 @@ def fly(batch: Batch[Task], phases: Sequence[Phase], flight: Flight, room: int |
         if written is not None:
             return written
         answers = _each(batch, partial(last_answer, room=room), ids, lanes)
-        return jax.tree.map(partial(_place, first, is_new), solution, answers)
+        if begun is None and flight.wave == total:
+            return jax.tree.map(lambda rows: rows[:, None], answers)
+        return jax.tree.map(
+            lambda x, rows: x.at[places, 0].set(rows, mode="drop"), solution, answers
+        )
 
-    solution = _each(batch, blank_solution, jnp.arange(total, dtype=jnp.int32))
+    everyone = jnp.arange(total, dtype=jnp.int32)
+    if begun is not None:
+        return in_waves(wave, begun.done < length, flight.wave, begun.solution)
+    solution = _each(batch, blank_solution, everyone)
     if flight.wave == total:
-        return wave(jnp.int32(0), solution)
-    return loops.fori_loop(0, -(-total // flight.wave), wave, solution)
+        return wave(everyone, solution)
+    return in_waves(wave, everyone >= 0, flight.wave, solution)
 
 
-def _place(first: Array, is_new: Bool[Array, " wave"], whole: Array, rows: Array) -> Array:
-    old = lax.dynamic_slice_in_dim(whole, first, is_new.size)
-    rows = jnp.where(is_new.reshape(-1, *[1] * (old.ndim - 1)), rows[:, None], old)
-    return (
-        rows if len(rows) == len(whole) else lax.dynamic_update_slice_in_dim(whole, rows, first, 0)
-    )
-
-
-def _each(batch: Batch[Task], function: Callable, ids: Ids, *rows: Lane) -> Any:
-    def one(index: Array, *row: Lane) -> Any:
+def _each(batch: Batch[Task], function: Callable, ids: Ids, *rows: Any) -> Any:
+    def one(index: Array, *row: Any) -> Any:
         return function(batch.lane(index), *row)
 
     if ids.size > 1:

@@ -14,7 +14,7 @@ from sasvi_jax._execution.indexing import choose, entry, put
 from sasvi_jax._path.solution import Solution, describe, unless_invalid
 from sasvi_jax._path.task import Task
 from sasvi_jax._problem.duality import feasible_level
-from sasvi_jax._problem.iterate import Iterate, as_stored, evaluate, null_iterate, objective
+from sasvi_jax._problem.iterate import Iterate, evaluate, null_iterate, objective
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon
 from sasvi_jax._problem.penalty import Features
@@ -61,16 +61,20 @@ class Outcome(NamedTuple):
     steps: Int[Array, " b"]
 
 
-def first_lane(task: Task, room: int | None, has_speed: bool) -> Lane:
-    """A warm start keeps at most `room` nonzeros."""
+def first_lane(
+    task: Task, done: Int[Array, ""], earlier: Features | None, room: int | None, has_speed: bool
+) -> Lane:
+    """After `done` λ's, starting from `earlier`. A start keeps at most `room` nonzeros."""
     problem, zero = task.problem, jnp.int32(0)
     null = null_iterate(problem)
-    point = null if task.settings.warm_start is None else _warm_point(task, null, room)
+    lam = entry(task.lambdas, done)
+    warm = task.settings.warm_start if earlier is None else earlier
+    point = null if warm is None else _warm_point(problem, warm, lam, null, room)
     level = feasible_level(problem, point.coef, problem.penalty.dual_norm(point.correlation))
     return Lane(
-        done=jnp.where(task.valid, zero, task.lambdas.size),
-        anchor=as_stored(problem, point),
-        lam=jnp.where((level > 0) & (level < jnp.inf), level, task.lambdas[0]),
+        done=jnp.where(task.valid, done, task.lambdas.size),
+        anchor=point,
+        lam=jnp.where((level > 0) & (level < jnp.inf), level, lam),
         null=null.correlation,
         speed=jnp.ones(problem.width, jnp.float32) if has_speed else None,
         reach=jnp.int32(task.lambdas.size),
@@ -95,7 +99,7 @@ def advance(task: Task, lane: Lane, outcome: Outcome, can_damp: bool) -> tuple[L
     A round finishes a λ or spends one of its `max_steps`, but for a last try: that bounds the loop.
     """
     problem, settings, eps = task.problem, task.settings, epsilon(task.problem.dtype)
-    point, anchor, gap = as_stored(problem, outcome.point), lane.anchor, outcome.gaps[0]
+    point, anchor, gap = outcome.point, lane.anchor, outcome.gaps[0]
     failed = outcome.certified == 0
     value, before = (objective(problem, each, outcome.lam) for each in (point, anchor))
     is_lower = value + point.loss_error <= before * (1 + 4 * eps) + 3 * anchor.loss_error
@@ -154,21 +158,21 @@ def last_answer(task: Task, lane: Lane, room: int | None) -> Solution:
     problem, point = task.problem, lane.anchor
     if task.settings.warm_start is not None and room is not None:
         # A start too dense to be taken up whole may still be the best point. Its gap is no larger.
-        warm = as_stored(problem, evaluate(problem, _allowed(problem, task.settings.warm_start)))
+        warm = evaluate(problem, allowed_start(problem, task.settings.warm_start))
         given, found = (objective(problem, each, task.lambdas[0]) for each in (warm, point))
         point = choose(~(lane.gap <= task.settings.tol) & (given < found), warm, point)
     return unless_invalid(task.valid, describe(task, point, lane.gap, lane.n_kept, lane.n_steps))
 
 
-def _allowed(problem: Problem, coef: Features) -> Features:
+def allowed_start(problem: Problem, coef: Features) -> Features:
     coef = jnp.where(problem.norm > 0, coef, 0)
     return jnp.maximum(coef, 0) if problem.penalty.positive else coef
 
 
-def _warm_point(task: Task, null: Iterate, room: int | None) -> Iterate:
-    problem, lam = task.problem, task.lambdas[0]
-    assert task.settings.warm_start is not None
-    coef = _allowed(problem, task.settings.warm_start)
+def _warm_point(
+    problem: Problem, warm: Features, lam: Scalar, null: Iterate, room: int | None
+) -> Iterate:
+    coef = allowed_start(problem, warm)
     if room is not None:
         largest = lax.top_k((jnp.abs(coef) * problem.norm).astype(jnp.float32), room)[1]
         coef = jnp.zeros_like(coef).at[largest].set(coef[largest])

@@ -1,9 +1,10 @@
 """The static sizes of a solve, chosen from the shapes alone. docs/performance.md has them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sasvi_jax._execution.cpu_kernel import LIBRARY_REDUCTION
+from sasvi_jax._execution.slots import TILE
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.problem import Problem
 
@@ -16,6 +17,8 @@ _GATHERED_ENTRIES = 2**25 + 2**23
 
 _SHORT_BLOCK, _LONG_BLOCK = 32, 100
 _PROBES = 8
+_MOST_SLOTS = 7 * TILE  # rows of 8 tiles would all fall into one set of the cache
+_ROWS_OF_GRAM = 60  # read for each λ in a round, with a read counted as several multiplications
 _MANY_LANES = 32  # from here on, a program that is quicker for each lane repays its compilation
 
 # Memory budgets in bytes, beyond the inputs and the result.
@@ -23,6 +26,7 @@ _SHARED_BYTES = 2**29  # a Gram matrix, or else a transposed X
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**27, 2**30  # the lanes in flight, and again those that wait
 
 _CACHED_ENTRIES = 2**18
+_CPU_WAVE_ENTRIES = 2**21  # more would be fresh pages for every call
 _CPU_VECTORS = 64  # a matrix product gains little from more
 _ACCELERATOR_LANES = 4096
 _WAITING = 16  # for each lane in flight
@@ -46,13 +50,29 @@ class Flight(NamedTuple):
 
 def plan_layout(problem: Problem, length: int, rule: str, lanes: int) -> Layout:
     capacities = working_set_capacities(problem, lanes)
-    bounds_rows = rule != "none" and problem.gram is None
+    if problem.gram is not None:  # for the few lanes that the Gram matrix alone could not solve
+        capacities = capacities[-1:]
     block = min(length, _LONG_BLOCK if problem.is_lasso and rule != "none" else _SHORT_BLOCK)
-    probes = min(block, _PROBES) if bounds_rows else block
-    in_kernel = problem.gram is not None and length == 1 and lanes >= _MANY_LANES
-    if in_kernel:
-        capacities = capacity_ladder(capacities[-1], _smallest_for_codes(problem))
-    return Layout(capacities, block, probes, in_kernel)
+    return Layout(capacities, block, block if rule == "none" else min(block, _PROBES))
+
+
+class GramSizes(NamedTuple):
+    slots: int  # the most features in a support, and one more
+    candidates: int
+    wave: int  # lanes whose correlations at β = 0 come from one product
+
+
+def gram_sizes(
+    problem: Problem, length: int, max_nonzero: int | None, lanes: int, on_cpu: bool
+) -> GramSizes:
+    n, p = problem.design.shape
+    largest = p if problem.penalty.l2 is not None else min(n, p)
+    slots = min(TILE * -(-(largest + 2) // TILE), _MOST_SLOTS)
+    own = 2 * p + n + length * (2 * max_nonzero if max_nonzero else p)
+    own += 0 if on_cpu else 6 * p + 3 * slots * (slots + TILE)
+    entries = _CPU_WAVE_ENTRIES if on_cpu else _ACCELERATOR_BYTES // problem.dtype.itemsize
+    waves = -(-lanes // max(min(entries // own, _ACCELERATOR_LANES), 1))
+    return GramSizes(slots, TILE, -(-lanes // waves))
 
 
 def steps_in_kernel(problem: Problem, lanes: int) -> bool:
@@ -122,17 +142,28 @@ def _ample(rows: int) -> int:
 
 
 def gram_pays(problem: Problem, length: int, lanes: int, rounds: int = 3) -> bool:
-    """Compares rough counts of arithmetic, for lanes that take `rounds` rounds each."""
     is_plain = problem.loss.is_quadratic and problem.penalty.is_separable
-    if not (isinstance(problem.design, DenseDesign) and is_plain):
+    if not (isinstance(problem.design, DenseDesign) and is_plain and problem.shards.axis is None):
         return False
-    (n, p), block = problem.design.shape, min(length, _LONG_BLOCK)
     is_built = problem.gram is not None
-    if problem.shards.axis is not None or not (is_built or fits_shared(problem, p * p)):
+    return gram_pays_for(problem.design.shape, problem.dtype, length, lanes, rounds, is_built)
+
+
+def gram_pays_for(
+    shape: tuple[int, int],
+    dtype: Any,
+    length: int,
+    lanes: int,
+    rounds: int = 3,
+    is_built: bool = False,
+) -> bool:
+    """Compares rough counts of arithmetic, for lanes that take `rounds` rounds each."""
+    (n, p), block = shape, min(length, _LONG_BLOCK)
+    if not is_built and p * p * dtype.itemsize > _SHARED_BYTES:
         return False
     size = min(p, 192)
     by_columns = n * (2 * p * min(block, _PROBES) + size * (2 * size + 4 * block + 60))
-    by_gram = 2 * block * p * p if length > 1 else 8 * size * p
+    by_gram = _ROWS_OF_GRAM * p * (length + 4)
     return rounds * lanes * (by_columns - by_gram) > (0 if is_built else (1.2 * n + 100) * p * p)
 
 
@@ -155,6 +186,8 @@ def plan_flight(
         wanted = min(-(-_CPU_VECTORS // layout.probes), _MANY_LANES)
     width = max(min(wanted, entries // flying, lanes), 1)
     longest = max(min(_WAITING * max(width, _MANY_LANES), entries // waiting), width)
+    if problem.gram is not None and on_cpu:
+        longest = min(longest, _MANY_LANES)
     return Flight(width, -(-lanes // -(-lanes // longest)))
 
 

@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution import loops
-from sasvi_jax._execution.indexing import count, take
+from sasvi_jax._execution.indexing import count, entry, take
 from sasvi_jax._path.task import Task
-from sasvi_jax._problem.iterate import Iterate, intercept
+from sasvi_jax._problem.iterate import Iterate
 
 _PLACES_PER_TRIP = 128
 
@@ -45,11 +45,11 @@ class Entries(NamedTuple):
 
 def describe(task: Task, point: Iterate, gap: Array, n_kept: Array, n_steps: Array) -> Solution:
     """One point as a row of the result."""
-    problem, settings, fitted = task.problem, task.settings, None
-    if settings.keeps_fitted:
-        fitted = problem.matvec(point.coef) if point.fitted is None else point.fitted
+    problem, settings = task.problem, task.settings
+    assert point.fitted is not None
+    fitted = point.fitted if settings.keeps_fitted else None
     n_nonzero = problem.shards.sum(count(point.coef != 0))
-    report = Report(fitted, intercept(problem, point), gap, n_kept, n_steps, n_nonzero)
+    report = Report(fitted, problem.loss.intercept(point.fitted), gap, n_kept, n_steps, n_nonzero)
     if settings.max_nonzero is None:
         return Solution(point.coef, None, report)
     return Solution(*compact(point.coef, None, settings.max_nonzero), report)
@@ -85,6 +85,31 @@ def blank_solution(task: Task) -> Solution:
         indices=None if size is None else jnp.zeros((length, size), jnp.int32),
         report=Report(fitted, intercepts, floats, counts, counts, counts),
     )
+
+
+def dense_values(rows: Solution, width: int) -> Float[Array, "L p"]:
+    if rows.indices is None:
+        return rows.values
+    lines = jnp.arange(len(rows.values), dtype=jnp.int32)[:, None]
+    return (
+        jnp.zeros((lines.size, width), rows.values.dtype).at[lines, rows.indices].add(rows.values)
+    )
+
+
+def resume_from(
+    task: Task, rows: Solution, done: Int[Array, ""]
+) -> tuple[Float[Array, " p"], Float[Array, "L k"]]:
+    """A start for the λ after the first `done`, and the values with all but those erased.
+
+    The start is that λ's own row if it was solved and only failed its certificate.
+    """
+    row = entry(task.rows, done)
+    is_solved = (entry(rows.report.gap, row) < jnp.inf) & (entry(rows.report.n_steps, row) > 0)
+    row = jnp.where(is_solved, row, entry(task.rows, jnp.maximum(done - 1, 0)))
+    last = jax.tree.map(lambda x: entry(x, row)[None], rows)
+    warm = 0 if task.settings.warm_start is None else task.settings.warm_start
+    start = jnp.where(is_solved | (done > 0), dense_values(last, task.problem.width)[0], warm)
+    return start, jnp.where((jnp.argsort(task.rows) < done)[:, None], rows.values, 0)
 
 
 def write(whole: Solution, lanes: Int[Array, " w"], entries: Entries) -> Solution:

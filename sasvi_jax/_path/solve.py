@@ -11,8 +11,8 @@ from sasvi_jax._execution.batching import Batch, over_lanes
 from sasvi_jax._execution.indexing import count
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._path.by_columns import round_by_columns
-from sasvi_jax._path.by_gram import round_by_gram
 from sasvi_jax._path.flight import Phase, fly
+from sasvi_jax._path.gram_batch import solve_by_gram
 from sasvi_jax._path.lane import Lane
 from sasvi_jax._path.layout import (
     Layout,
@@ -55,7 +55,7 @@ def _solve_batch(batch: Batch[Task]) -> Solution:
         needs_columns=False,
     )
     run = partial(_fly_on, batch, shares_design)
-    if batch.size == 1:
+    if batch.size == 1 or task.settings.only_cpu:
         return run(on_cpu=True)
     return lax.platform_dependent(cpu=partial(run, on_cpu=True), default=partial(run, on_cpu=False))
 
@@ -63,6 +63,9 @@ def _solve_batch(batch: Batch[Task]) -> Solution:
 def _fly_on(batch: Batch[Task], shares_design: bool, on_cpu: bool) -> Solution:
     task = batch.lane(jnp.int32(0))
     problem, settings, room = task.problem, task.settings, None
+    begun = None if problem.gram is None else solve_by_gram(batch, on_cpu)
+    if begun is not None and settings.only_gram:
+        return begun.solution
     takes_blocks = settings.solver == "auto" and problem.penalty.is_separable
     if takes_blocks:
         layout = plan_layout(problem, task.lambdas.size, settings.rule, batch.size)
@@ -74,24 +77,24 @@ def _fly_on(batch: Batch[Task], shares_design: bool, on_cpu: bool) -> Solution:
     flight = plan_flight(problem, layout, batch.size, shares_design, on_cpu)
     lockstep = not on_cpu and flight.width > 1
     mode: Any = {"lockstep": lockstep, "takes_turns": on_cpu and flight.width > 1}
-    layout = layout._replace(in_kernel=layout.in_kernel and on_cpu, **mode)
+    layout = layout._replace(**mode)
     if not takes_blocks:
         return fly(batch, [Phase(screened_step, _is_unfinished, layout)], flight, room)
 
     capacity = layout.capacities[-1]
-    pivots = Phase(
-        round_by_columns if problem.gram is None else round_by_gram, _is_unfinished, layout
-    )
+    pivots = Phase(round_by_columns, _is_unfinished, layout)
     if not can_outgrow(problem, capacity):
         # A start that is denser than any solution would fill the working set.
-        return fly(batch, [pivots], flight, capacity * 3 // 4 if capacity < problem.width else None)
+        return fly(
+            batch, [pivots], flight, capacity * 3 // 4 if capacity < problem.width else None, begun
+        )
     # A lane whose support outgrows the largest working set goes on by FISTA on all features.
     on_all = Layout((problem.width,), block=1, probes=1, **mode)
     phases = (
         pivots._replace(wants_round=partial(_has_room, capacity)),
         Phase(screened_step, _is_unfinished, on_all),
     )
-    return fly(batch, phases, flight, room)
+    return fly(batch, phases, flight, room, begun)
 
 
 def _is_unfinished(task: Task, lane: Lane) -> Bool[Array, ""]:

@@ -31,8 +31,6 @@ def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Origi
     # barrier for all would give X a dense tangent of zeros whenever y has a tangent.
     design, y, model = jax.tree.map(lax.optimization_barrier, data)
     weight = jnp.ones_like(y, shape=len(y)) if model.sample_weight is None else model.sample_weight
-    if isinstance(design, DenseDesign) and model.sample_weight is not None:
-        design = design._replace(gram=None)
     origin = Origin(jnp.zeros(y.shape[1:], y.dtype), None)
 
     # The loss minimises the intercept out, so any shift gives the same fit. These save digits.

@@ -89,7 +89,7 @@ def _is_unresolved(
     is_free = (bound == 0) & (problem.norm > 0)
     hopeless = jnp.where(usual <= budget, by_loss, jnp.maximum(by_loss, 1))
     extreme = jnp.minimum(jnp.maximum(2 * budget, _DISPROPORTION * usual) / penalty, hopeless)
-    has_extreme = ~problem.shards.all(~(is_free | (error > extreme * bound)).any())
+    has_extreme = problem.total((is_free | (error > extreme * bound)).astype(bound.dtype)) > 0
     return has_extreme & (is_free | (error > jnp.minimum(budget / penalty, by_loss) * bound))
 
 

@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from sasvi_jax._problem.dense import GatheredDesign
 from sasvi_jax._problem.loss import Scalar, Vector
-from sasvi_jax._problem.numerics import dot, epsilon, likely_rounding, safe_divide, safe_sqrt
+from sasvi_jax._problem.numerics import epsilon, likely_rounding, safe_divide, safe_sqrt
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 
@@ -38,9 +37,10 @@ def evaluate(problem: Problem, coef: Features, fitted: Vector | None = None) -> 
     return Iterate(coef, problem.rmatvec(r), fitted, predictor, loss, loss_error, blur)
 
 
-def evaluate_by_gram(problem: Problem, coef: Features, null: Features, image: Features) -> Iterate:
-    """From Xᵀy (`null`) and XᵀXβ (`image`). Their difference cancels, so it is less exact."""
-    correlation = jnp.where(problem.norm > 0, null - image, 0)
+def evaluate_by_gram(
+    problem: Problem, coef: Features, null: Features, correlation: Features
+) -> Iterate:
+    """From Xᵀy (`null`) and Xᵀy − Gβ. That difference cancels, so it is less exact."""
     loss = problem.null_objective - problem.total(coef * (null + correlation)) / 2
 
     extent = _extent(problem, coef)
@@ -51,11 +51,6 @@ def evaluate_by_gram(problem: Problem, coef: Features, null: Features, image: Fe
 
 def null_iterate(problem: Problem) -> Iterate:
     return evaluate(problem, jnp.zeros_like(problem.norm), jnp.zeros_like(problem.loss.y))
-
-
-def as_stored(problem: Problem, point: Iterate) -> Iterate:
-    """In the form that all points of this problem share."""
-    return point if problem.gram is None else point._replace(fitted=None, predictor=None)
 
 
 def residual(problem: Problem, predictor: Vector | None) -> Vector:
@@ -77,13 +72,6 @@ def correlation_error(problem: Problem, point: Iterate) -> Features:
     terms = 1 + jnp.abs(point.predictor) + sizes.matvec(jnp.abs(point.coef))
     in_residual = epsilon(problem.dtype) * loss.curvature(point.predictor) * terms
     return jnp.minimum(error, sizes.rmatvec(in_product + in_residual))
-
-
-def intercept(problem: Problem, point: Iterate) -> Float[Array, "*T"]:
-    if point.fitted is not None:
-        return problem.loss.intercept(point.fitted)
-    at_zero = problem.loss.intercept(jnp.zeros_like(problem.loss.y))
-    return at_zero if problem.mean is None else at_zero - dot(problem.mean, point.coef)
 
 
 def mass(problem: Problem, coef: Features) -> Scalar:

@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from sasvi_jax._execution.collectives import nan_as_infinity
+
 
 def dot(left: Array, right: Array) -> Array:
     """A product at full precision, which accelerators do not use for float32 by default."""
@@ -46,8 +48,8 @@ def likely_rounding(dtype: Any, terms: int) -> float:
 
 
 def largest(values: Float[Array, "... k"]) -> Float[Array, "..."]:
-    """The maximum over the last axis. NaN counts as infinity: on a CPU, `max` can drop it."""
-    return jnp.max(jnp.where(jnp.isnan(values), jnp.inf, values), axis=-1)
+    """The maximum over the last axis. NaN counts as infinity."""
+    return nan_as_infinity(values).max(axis=-1)
 
 
 def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

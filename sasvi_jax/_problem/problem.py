@@ -9,11 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Num
 
 from sasvi_jax._execution.collectives import Shards
-from sasvi_jax._execution.cpu_kernel import folded
-from sasvi_jax._execution.indexing import take
 from sasvi_jax._problem.dense import GatheredDesign
 from sasvi_jax._problem.loss import Loss, Scalar, Vector
-from sasvi_jax._problem.numerics import largest, rounding, safe_sqrt
+from sasvi_jax._problem.numerics import rounding, safe_sqrt
 from sasvi_jax._problem.penalty import Features, GroupPenalty, Penalty
 from sasvi_jax._problem.tasks import TaskDesign
 
@@ -73,18 +71,14 @@ class Problem:
         correlation = self.design.rmatvec(weighted)
         return jnp.where(jnp.broadcast_to(self.norm > 0, correlation.shape), correlation, 0)
 
-    def total(self, terms: Features) -> Scalar:
-        return self.shards.sum(self._folded(terms, jnp.add, 0).sum())
+    def total(self, terms: Num[Array, " p"]) -> Num[Array, ""]:
+        return self.shards.total(terms)
 
     def largest(self, values: Features) -> Scalar:
-        return self.shards.max(largest(self._folded(values, jnp.maximum, -jnp.inf)))
-
-    def _folded(self, values: Features, combine: Any, neutral: float) -> Array:
-        """Only a solve from the Gram matrix is run as one kernel."""
-        return values if self.gram is None else folded(values, combine, neutral)
+        return self.shards.largest(values)
 
     def take(self, values: Num[Array, " p"], indices: Int[Array, " k"]) -> Num[Array, " k"]:
-        return self.shards.sum(take(values, indices))
+        return self.shards.take(values, indices)
 
     def without_design(self) -> "Problem":
         return replace(self, design=None, mean=None)

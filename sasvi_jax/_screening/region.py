@@ -100,10 +100,7 @@ def make_plane(problem: Problem, anchor: Anchor, lam: Scalar) -> Plane:
     if point.fitted is None:  # the error of zz is proportional to the mass, not to ‖z‖
         spread = mass(problem, point.coef) / jnp.sqrt(zz + jnp.finfo(problem.dtype).tiny)
         size += cancelled * jnp.maximum(spread, 1)
-    norm, noise = problem.reach, problem.noise
-    if penalty.l2 is not None:
-        norm = jnp.where(norm > 0, safe_sqrt(norm**2 + lam * penalty.l2), 0)
-        noise = jnp.maximum(noise, problem.rounding * norm)
+    norm, noise = with_ridge_rows(problem, lam)
     pull = penalty.dual_norm(xr, noise * (safe_sqrt(rr) + cancelled))
     level = feasible_level(problem, point.coef, pull)
     return Plane(
@@ -122,6 +119,15 @@ def make_plane(problem: Problem, anchor: Anchor, lam: Scalar) -> Plane:
         * (mass(problem, point.coef) * problem.dual_radius + 2 * safe_sqrt(zz) * size),
         level=jnp.maximum(level, anchor.lam),
     )
+
+
+def with_ridge_rows(problem: Problem, lam: Scalar) -> tuple[Features, Features]:
+    """Each feature's norm and noise, with any ridge term as further rows."""
+    norm, l2 = problem.reach, problem.penalty.l2
+    if l2 is None:
+        return norm, problem.noise
+    norm = jnp.where(norm > 0, safe_sqrt(norm**2 + lam * l2), 0)
+    return norm, jnp.maximum(problem.noise, problem.rounding * norm)
 
 
 def _products(problem: Problem, anchor: Anchor) -> tuple[Scalar, Scalar, Scalar, Array | float]:

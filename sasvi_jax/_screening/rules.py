@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool
 
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import safe_divide, safe_sqrt
+from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._screening.region import (
     Anchor,
@@ -18,8 +19,9 @@ from sasvi_jax._screening.region import (
     feasible_point,
     loss_excess,
     make_plane,
+    with_ridge_rows,
 )
-from sasvi_jax._screening.theorem_3 import feasible_set, may_reach
+from sasvi_jax._screening.theorem_3 import feasible_set, largest_on_ball, may_reach
 
 
 def _gap(problem: Problem, anchor: Anchor, plane: Plane, lam: Array) -> Array:
@@ -70,6 +72,33 @@ SAFE_RULES: dict[str, Callable[[Problem, Anchor, Plane, Array], Region]] = {
     "edpp": _edpp,
     "gap_safe": _gap_safe,
 }
+
+
+def keep_outsiders(
+    small: Problem,
+    anchor: Anchor,
+    whole: Problem,
+    xr: Features,
+    xz: Features,
+    level: Scalar,
+    lam: Scalar,
+    rule: str,
+) -> Bool[Array, " p"]:
+    """`keep` for the features of `whole` that are zero at an anchor which `small` describes.
+
+    `xr` and `xz` are their correlations, and none violates its condition above `level`. A region
+    that is cut counts by the least ball around it, which costs a quarter as much.
+    """
+    penalty = whole.penalty
+    if rule == "strong":
+        return ~(penalty.dual_norm(xr) < (lam - jnp.abs(anchor.lam - lam)) * penalty.l1)
+    plane = make_plane(small, anchor, lam)
+    norm, noise = with_ridge_rows(whole, lam)
+    plane = plane._replace(
+        xr=xr, xz=xz, norm=norm, noise=noise, level=jnp.maximum(plane.level, level)
+    )
+    region = SAFE_RULES[rule](whole, anchor, plane, lam)
+    return ~(largest_on_ball(penalty, plane, region) < lam * penalty.l1)
 
 
 def keep(problem: Problem, anchor: Anchor, lam: Scalar, rule: str) -> Bool[Array, " p"]:

@@ -79,6 +79,11 @@ def largest_dual_norm(penalty: Penalty, plane: Plane, region: Region) -> Feature
     if penalty.is_separable:
         u_plus, u_minus = bounds(plane, region)
         return u_plus if penalty.positive else jnp.maximum(u_plus, u_minus)
+    return largest_on_ball(penalty, plane, region)
+
+
+def largest_on_ball(penalty: Penalty, plane: Plane, region: Region) -> Features:
+    """The largest dual norm on the least ball around `region`."""
     ball = region if region.cut is None else _enclosing_ball(plane, region)
     at_centre = penalty.dual_norm(plane.correlation(ball.centre), _slack(plane, ball))
     return at_centre + ball.radius * plane.norm

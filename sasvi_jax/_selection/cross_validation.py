@@ -26,6 +26,7 @@ from sasvi_jax._inputs.settings import MAX_STEPS, Settings, check_lambdas, check
 from sasvi_jax._path.solve import is_valid
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
+from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.numerics import dot, safe_divide, safe_sqrt
 
 
@@ -84,6 +85,8 @@ def validate_with_status(
     weight = data.model.sample_weight
     weight = jnp.ones_like(data.y, shape=len(data.y)) if weight is None else weight
     train, test = train * weight[None], test * weight[None]
+    if isinstance(data.design, DenseDesign):  # a Gram matrix is that of all the rows
+        data = data._replace(design=DenseDesign(data.design.matrix))
 
     def score(train: Float[Array, " n"], test: Float[Array, " n"]) -> tuple[Array, Array, Array]:
         problem, _ = build_problem(data._replace(model=replace(data.model, sample_weight=train)))

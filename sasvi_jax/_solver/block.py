@@ -68,13 +68,11 @@ def hessian(problem: Problem, start: Iterate) -> Square:
     return weighted_gram(problem.design.features, curvature, loss.fit_intercept)
 
 
-def solve_block(
-    problem: Problem, gram: Square, start: Iterate, order: Order, in_kernel: bool
-) -> Block:
+def solve_block(problem: Problem, gram: Square, start: Iterate, order: Order) -> Block:
     """Stops after a λ that does not settle, or once the working set has little more to give."""
-    by_rows = in_kernel or len(gram) <= SMALL_TABLEAU
+    by_rows = len(gram) <= SMALL_TABLEAU
     solve = partial(_solve, by_rows=by_rows)
-    return (one_kernel(solve) if by_rows and not in_kernel else solve)(problem, gram, start, order)
+    return (one_kernel(solve) if by_rows else solve)(problem, gram, start, order)
 
 
 def _solve(problem: Problem, gram: Square, start: Iterate, order: Order, by_rows: bool) -> Block:
