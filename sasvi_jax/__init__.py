@@ -8,6 +8,7 @@ from sasvi_jax._fit.api import (
     multitask_lasso,
     multitask_lasso_path,
 )
+from sasvi_jax._fit.batched import batched
 from sasvi_jax._fit.diagnosis import ConvergenceWarning
 from sasvi_jax._fit.grid import lambda_grid, lambda_max
 from sasvi_jax._fit.result import CompactResult, PathResult, Status
@@ -29,6 +30,7 @@ __all__ = [
     "PathResult",
     "SparseDesign",
     "Status",
+    "batched",
     "cross_validate",
     "gram_design",
     "information_criteria",

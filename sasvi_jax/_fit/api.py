@@ -1,19 +1,24 @@
 """The public fitting functions."""
 
+from dataclasses import replace
 from functools import partial
+from inspect import unwrap
 from typing import Any, Unpack, overload
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from sasvi_jax._derivative.implicit import differentiable_path
+from sasvi_jax._execution.batching import most
 from sasvi_jax._execution.collectives import Shards
 from sasvi_jax._execution.indexing import take
 from sasvi_jax._execution.program import program
+from sasvi_jax._execution.reuse import unless_settled
 from sasvi_jax._fit.diagnosis import report_status
-from sasvi_jax._fit.grid import default_grid
+from sasvi_jax._fit.grid import DEFAULT_LENGTH, default_grid
 from sasvi_jax._fit.result import CompactResult, PathResult, Status
+from sasvi_jax._fit.shared_design import gram_may_suffice, with_shared_design
 from sasvi_jax._inputs.arrays import positive_array
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.options import (
@@ -201,9 +206,22 @@ def multitask_lasso(
 
 
 def _run(data: Data, lambdas: Any, settings: Settings) -> Any:
-    result = fit(data, lambdas, settings)
+    length = DEFAULT_LENGTH if lambdas is None else lambdas.size
+    data = with_shared_design(data, settings, length)
+    if gram_may_suffice(data, settings, length):  # then the general solver need not be compiled
+        attempt = _fit_by_gram(data, lambdas, settings)
+        result = unless_settled(*attempt, otherwise=lambda: fit(data, lambdas, settings))
+    else:
+        result = fit(data, lambdas, settings)
     report_status(data, result.status, result.gap, settings.tol, stacklevel=3)
     return result
+
+
+@program
+def _fit_by_gram(data: Data, lambdas: Any, settings: Settings) -> tuple[Any, Bool[Array, ""]]:
+    """Also says whether any lane of the batch is left unsolved."""
+    result = unwrap(fit)(data, lambdas, replace(settings, only_gram=True))
+    return result, most(jnp.any(~result.converged & (result.status != Status.INVALID_INPUT.value)))
 
 
 @partial(program, static=("shards",))

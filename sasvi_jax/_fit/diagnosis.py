@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from sasvi_jax._fit.result import Status
@@ -28,21 +29,12 @@ def check_outcome(data: Data, invalid: Any) -> None:
 
 
 def report_status(data: Data, status: Any, gap: Any, tol: Any, stacklevel: int) -> None:
+    invalid = Status.INVALID_INPUT.value
     if not is_concrete((status, gap, tol)):
-        return check_outcome(data, status == Status.INVALID_INPUT)
+        return check_outcome(data, status if not is_concrete(status) else status == invalid)
     status, gap = np.asarray(status), np.asarray(gap)
-    check_outcome(data, status == Status.INVALID_INPUT)
-    in_float32 = gap.dtype == np.float32
-    advice = {
-        Status.MAX_STEPS: "max_steps ran out; raise it",
-        Status.STALLED: (
-            "float32 cannot certify more; raise tol, or use float64 (jax.enable_x64)"
-            if in_float32
-            else "rounding in float64 keeps the gap from falling; raise tol"
-        ),
-        Status.OVERFLOW: "the support exceeds max_nonzero; raise it",
-    }
-    for cause, remedy in advice.items():
+    check_outcome(data, status == invalid)
+    for cause, remedy in _remedies(gap.dtype).items():
         if np.any(affected := status == cause):
             message = (
                 f"{affected.sum()} of {status.size} solutions did not converge (worst gap "
@@ -50,3 +42,41 @@ def report_status(data: Data, status: Any, gap: Any, tol: Any, stacklevel: int) 
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
     return None
+
+
+def report_batch(outputs: Any, stacklevel: int) -> None:
+    """One warning for all the fits among `outputs`, whose first axis is the batch's."""
+
+    def is_fit(node: Any) -> bool:
+        return type(node).__module__.startswith("sasvi_jax.") and hasattr(node, "converged")
+
+    fits = list(filter(is_fit, jax.tree.leaves(outputs, is_fit)))
+    if not fits or not is_concrete(fits):
+        return
+    failed: dict[str, Any] = {}
+    for fit in fits:
+        causes = {"the gap is above tol": ~np.asarray(fit.converged)}
+        if hasattr(fit, "status"):
+            status, remedies = np.asarray(fit.status), _remedies(fit.gap.dtype)
+            causes = {remedy: status == cause.value for cause, remedy in remedies.items()}
+        for remedy, affected in causes.items():
+            failed[remedy] = failed.get(remedy, False) | affected.any(
+                tuple(range(1, affected.ndim))
+            )
+    if (lanes := np.any(list(failed.values()), axis=0)).any():
+        reasons = (f"For {own.sum()}, {remedy}." for remedy, own in failed.items() if own.any())
+        message = f"{lanes.sum()} of {lanes.size} problems did not converge. {' '.join(reasons)}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+
+
+def _remedies(dtype: Any) -> dict[Status, str]:
+    return {
+        Status.MAX_STEPS: "max_steps ran out; raise it",
+        Status.STALLED: (
+            "float32 cannot certify more; raise tol, or use float64 (jax.enable_x64)"
+            if dtype == np.float32
+            else "rounding in float64 keeps the gap from falling; raise tol"
+        ),
+        Status.OVERFLOW: "the support exceeds max_nonzero; raise it",
+        Status.INVALID_INPUT: "the input is invalid; solve one alone to learn why",
+    }

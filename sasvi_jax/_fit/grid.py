@@ -30,7 +30,7 @@ from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import GroupPenalty
 from sasvi_jax._problem.problem import Problem
 
-_NUM, _MIN_RATIO, _SPACING = 100, 0.05, "linear"
+DEFAULT_LENGTH, _MIN_RATIO, _SPACING = 100, 0.05, "linear"
 _CORRELATIONS_AT_ONCE = 2**21  # of a batch
 
 
@@ -51,7 +51,7 @@ def lambda_grid(
     X: Any,
     y: Any,
     *,
-    num: int = _NUM,
+    num: int = DEFAULT_LENGTH,
     min_ratio: Any = _MIN_RATIO,
     spacing: str = _SPACING,
     loss: LossName = "squared",
@@ -71,7 +71,9 @@ def lambda_grid(
 
 
 def default_grid(problem: Problem) -> Float[Array, " L"]:
-    return _grid(_largest_lambda(problem), np.asarray(_MIN_RATIO, problem.dtype), _NUM, _SPACING)
+    return _grid(
+        _largest_lambda(problem), np.asarray(_MIN_RATIO, problem.dtype), DEFAULT_LENGTH, _SPACING
+    )
 
 
 @partial(jax.jit, static_argnums=(2, 3))

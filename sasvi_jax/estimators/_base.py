@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
+from joblib.parallel import get_active_backend
 from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
@@ -14,6 +15,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 import sasvi_jax as sj
+from sasvi_jax._execution.threads import usable_cores
 from sasvi_jax.estimators import _programs
 from sasvi_jax.estimators._advice import explain_failure
 from sasvi_jax.estimators._padding import SMALL_SHAPE, Matrix, pad_last_axis
@@ -47,6 +49,7 @@ class PenalizedLinearModel(BaseEstimator, metaclass=ABCMeta):
     penalty_weight: Any
     tol: float
     max_iter: int
+    n_jobs: int | None = None  # only the cross-validated estimators take it
     n_features_in_: int
     coef_: Float[np.ndarray, "*targets p"]
     intercept_: Any
@@ -55,6 +58,12 @@ class PenalizedLinearModel(BaseEstimator, metaclass=ABCMeta):
     def sparse_coef_(self) -> sparse.csr_array:
         """The fitted coefficients, a row for each target."""
         return sparse.csr_array(np.atleast_2d(self.coef_))
+
+    @property
+    def _workers(self) -> int:
+        """`n_jobs`, or else that of `joblib.parallel_config`. -1 is all cores, -2 all but one."""
+        jobs = self.n_jobs or get_active_backend()[1] or -1
+        return int(jobs if jobs > 0 else max(usable_cores() + 1 + jobs, 1))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -90,7 +99,8 @@ class PenalizedLinearModel(BaseEstimator, metaclass=ABCMeta):
         warm_start = pad_last_axis(warm_start.astype(data.y.dtype), data.X.shape[1])
         data, alpha = (data, alpha) if alpha else (unpenalized(data), 1.0)
         settings = self._settings(data, l1_ratio)
-        result = jax.device_get(_programs.solve(data, settings, float(alpha), warm_start))
+        result = _programs.solve(data, settings, float(alpha), warm_start, self._workers)
+        result = jax.device_get(result)
         self._report(result.status, result.gap, "The fit")
         return self._unpadded(result, data)
 

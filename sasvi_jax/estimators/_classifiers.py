@@ -158,7 +158,7 @@ class SparseLogisticRegressionCV(_Classifier, CrossValidatedModel):
 
     Parameters
     ----------
-    l1_ratio, eps, alphas
+    l1_ratio, eps, alphas, n_jobs
         As in `ElasticNetCV`, but `l1_ratio` defaults to 1.
     cv : int, splitter or iterable of (train, test) indices, default=None
         The folds; None is 5-fold. A number of folds is stratified.
@@ -189,6 +189,7 @@ class SparseLogisticRegressionCV(_Classifier, CrossValidatedModel):
         positive: bool = False,
         standardize: bool = False,
         penalty_weight: Any = None,
+        n_jobs: int | None = None,
     ) -> None:
         self.l1_ratio = l1_ratio
         self.eps = eps
@@ -201,6 +202,7 @@ class SparseLogisticRegressionCV(_Classifier, CrossValidatedModel):
         self.positive = positive
         self.standardize = standardize
         self.penalty_weight = penalty_weight
+        self.n_jobs = n_jobs
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **params: Any

@@ -68,6 +68,7 @@ class GroupLassoCV(_Grouped, ElasticNetCV):  # type: ignore[misc]
         cv: Any = None,
         standardize: bool = False,
         penalty_weight: Any = None,
+        n_jobs: int | None = None,
     ) -> None:
         super().__init__(**arguments(locals(), "groups"))
         self.groups = groups

@@ -41,6 +41,10 @@ _SHARED: dict[str, Requirement] = {
     "positive": _FLAG,
     "standardize": _FLAG,
     "warm_start": _FLAG,
+    "n_jobs": (
+        lambda value: value is None or (isinstance(value, Integral) and value != 0),
+        "None or an integer other than 0",
+    ),
     "max_iter": (_is_count, "a positive integer"),
     "tol": (_is_non_negative, "a finite number, at least 0"),
 }

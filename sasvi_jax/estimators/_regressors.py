@@ -96,7 +96,7 @@ class ElasticNet(MultiOutputMixin, Regressor):
         self.penalty_weight = penalty_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
-        """Fit dense or sparse X. The columns of a 2-D y are solved as one batch.
+        """Fit dense or sparse X. The columns of a 2-D y are solved on all cores.
 
         Input is checked whatever `check_input` says.
         """
@@ -176,8 +176,10 @@ class ElasticNetCV(Regressor, CrossValidatedModel):
         The folds; None is 5-fold.
     fit_intercept, max_iter, tol, positive, standardize, penalty_weight
         As in `ElasticNet`. Means and scales come from each fold's training part alone.
-    precompute, copy_X, verbose, n_jobs, random_state, selection
-        Accepted and ignored: all folds run in one compiled program.
+    n_jobs : int, default=None
+        The number of folds that are solved at once. None is all cores.
+    precompute, copy_X, verbose, random_state, selection
+        Accepted and ignored.
 
     Attributes
     ----------

@@ -51,7 +51,7 @@ class CrossValidatedModel(GridModel):
         ratios = np.atleast_1d(np.asarray(self.l1_ratio, dtype=float))
         grids = np.array([self._grid(data, ratio) for ratio in ratios])
         runs = [
-            self._along_grid(_programs.cross_validate, data, ratio, grid, folds)
+            self._along_grid(_programs.cross_validate, data, ratio, grid, folds, self._workers)
             for ratio, grid in zip(ratios, grids, strict=True)
         ]
         losses, status, gap = jax.tree.map(lambda *fields: np.stack(fields), *runs)

@@ -33,6 +33,7 @@ class TrainingSet(NamedTuple):
     sample_weight: Float[np.ndarray, " rows"]
     penalty_weight: Float[np.ndarray, " columns"] | None  # or one for each group
     groups: Groups | None = None
+    gram: Any = None  # shared by the columns of a 2-D y
 
 
 def training_set(

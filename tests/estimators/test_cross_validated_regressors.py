@@ -1,3 +1,5 @@
+import threading
+
 import numpy as np
 import pytest
 import sklearn
@@ -9,7 +11,7 @@ from sklearn.model_selection import GroupKFold, ShuffleSplit, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 
 from sasvi_jax import estimators
-from sasvi_jax.estimators import ElasticNetCV, LassoCV
+from sasvi_jax.estimators import ElasticNetCV, LassoCV, _programs
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -114,3 +116,16 @@ def test_a_bad_parameter_is_named(name, value, regression):
 def test_a_fold_without_weight_is_named(regression):
     with pytest.raises(ValueError, match="split 0 of cv has no held-out sample"):
         LassoCV(cv=3).fit(*regression, sample_weight=np.arange(60) >= 20)
+
+
+def test_n_jobs_is_the_number_of_folds_in_work(monkeypatch):
+    X, threads, score = np.random.default_rng(0).normal(size=(50, 20)), set(), _programs._score_fold
+    monkeypatch.setattr(
+        _programs, "_score_fold", lambda *x: threads.add(threading.get_ident()) or score(*x)
+    )
+    alone = LassoCV(n_jobs=1).fit(X, X[:, 0])
+    assert len(threads) == 1
+    assert (LassoCV(n_jobs=3).fit(X, X[:, 0]).mse_path_ == alone.mse_path_).all()
+    assert len(threads) > 1
+    with pytest.raises(ValueError, match="n_jobs"):
+        LassoCV(n_jobs=0).fit(X, X[:, 0])

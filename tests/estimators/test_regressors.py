@@ -1,6 +1,7 @@
 import pickle
 
 import jax
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -228,3 +229,12 @@ def test_data_whose_squares_overflow_is_an_error(regression):
     X, y = regression
     with pytest.raises(ValueError, match="too large or small for float32"):
         Lasso().fit(np.float32(1e30) * X.astype(np.float32), y)
+
+
+def test_the_number_of_workers_changes_no_result():
+    rng = np.random.default_rng(0)
+    X, Y = rng.normal(size=(50, 20)), rng.normal(size=(50, 8))
+    alone = np.array([Lasso(0.05).fit(X, y).coef_ for y in Y.T])
+    for n_jobs in (None, 1, -2):
+        with joblib.parallel_config(n_jobs=n_jobs):
+            assert_allclose(Lasso(0.05).fit(X, Y).coef_, alone, atol=1e-4)
