@@ -46,10 +46,11 @@ def _show_path() -> None:
 def _show_codes() -> None:
     X, Y = load_data(DataSpec(kind="mlxtend-dictionary", columns=_ATOMS), responses=_CODED_IMAGES)
     print(
-        f"\nMNIST: {len(Y):,} images, each from {_ATOMS:,} others at λ = {_LAMBDA}, by jax.vmap\n"
+        f"\nMNIST: {len(Y):,} images, each from {_ATOMS:,} others at λ = {_LAMBDA}, by sj.batched\n"
     )
 
-    encode = jax.vmap(lambda y: sj.lasso(X, y, _LAMBDA))
+    dictionary = sj.gram_design(X)
+    encode = sj.batched(lambda y: sj.lasso(dictionary, y, _LAMBDA), progress=True)
     codes, first_seconds, warm_seconds = _run_twice(lambda: encode(Y))
 
     checked_gap = lasso_gaps(X, Y, np.asarray(codes.lambdas), np.asarray(codes.coef)).max()

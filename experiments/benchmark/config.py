@@ -12,12 +12,13 @@ from experiments.grid import Grid
 _FITS = ("path", "batch", "codes", "logistic")
 _TASKS_OF_KEY = {
     "responses": ("batch", "codes", "screening", "code-gradient"),
+    "subsamples": ("subsamples",),
     "lam": ("codes", "code-gradient"),
     "tasks": ("multitask",),
     "standardize": ("path",),
     "dtype": _FITS,
     "solver": _FITS,
-    "max_nonzero": _FITS,
+    "max_nonzero": (*_FITS, "graph", "subsamples"),
 }
 
 
@@ -45,6 +46,7 @@ class Case(StrictModel):
     responses: PositiveInt | None = None
     loop_responses: PositiveInt | None = None  # a loop is timed on so many, and scaled
     tasks: PositiveInt | None = None
+    subsamples: PositiveInt = 200
     lam: PositiveFloat | None = None
     standardize: bool = False  # with an intercept
     dtype: Literal["float32", "float64"] = "float64"

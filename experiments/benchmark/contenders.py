@@ -13,9 +13,11 @@ Task = Literal[
     "logistic",
     "groups",
     "multitask",
+    "graph",
+    "subsamples",
 ]
 OURS, FROM_NUMPY, BASELINE = "sasvi_jax", "from-numpy", "baseline"
-PEER_DISTRIBUTIONS = ("celer", "python-glmnet", "adelie", "skglm", "pycasso", "spams-bin")
+PEER_DISTRIBUTIONS = ("celer", "python-glmnet", "adelie", "skglm", "pycasso", "spams-bin", "pyhuge")
 GRAM = "Gram"  # the setting that is tried only where a Gram matrix has a chance
 ONE_THREAD = "no Gram, one thread"
 
@@ -58,7 +60,10 @@ _ONE_RESPONSE = {
     "baseline-numpy": _baseline("from_numpy"),
 }
 _MANY_RESPONSES = _ONE_RESPONSE | {
-    FROM_NUMPY: _ours("from_numpy", "plain", "jit"),
+    FROM_NUMPY: _ours("from_numpy", "batched"),
+    "jit-vmap": _ours("from_numpy", "jit"),
+    "baseline-jit-vmap": _baseline("from_numpy", "jit"),
+    "memmap": _ours("from_file"),
     "lax-map": _ours("mapped", is_loop=True),
     "loop-trips": _ours("counting_trips"),
     "baseline-lax-map": _baseline("mapped", is_loop=True),
@@ -102,6 +107,14 @@ CONTENDERS: dict[Task, dict[str, Contender]] = {
             "NumPy's Gram, Cholesky",
         ),
         "sparse_encode": _coder("sparse_encode", "sklearn", "lasso_lars", "lasso_cd"),
+    },
+    "graph": {
+        FROM_NUMPY: Contender("experiments.benchmark.graphs:ours", OURS),
+        "pyhuge": Contender("experiments.benchmark.graphs:pyhuge", "pyhuge"),
+    },
+    "subsamples": {
+        FROM_NUMPY: _ours("half_samples", "batched"),
+        "baseline-numpy": _baseline("half_samples"),
     },
     "screening": {
         "screen": _ours("screen"),

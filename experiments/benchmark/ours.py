@@ -1,7 +1,9 @@
 """This library as a user would call it, at its default tolerance."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
+from tempfile import TemporaryFile
 from typing import Any
 
 import jax
@@ -30,13 +32,41 @@ def from_numpy(problem: Problem, setting: str = "plain") -> Solver:
     """From NumPy or SciPy arrays to NumPy arrays, with all checks, conversions and transfers."""
     # A SciPy matrix cannot pass through `jax.jit`.
     is_jitted = setting == "jit" and isinstance(problem.X, np.ndarray)
-    fit = jax.jit(_vmapped(problem)) if is_jitted else _vmapped(problem)
+    fit = _vmapped(problem, sj.batched if setting == "batched" else jax.vmap)
+    fit = jax.jit(fit) if is_jitted else fit
     inputs = (problem.X, problem.y, _lambdas(problem))
     jax.devices()  # starting the backend is no part of a first call
     return Solver(
         run=lambda: jax.device_get(fit(*inputs)),
         check=partial(_check_fit, problem),
         first_run_compiles=True,
+    )
+
+
+def from_file(problem: Problem) -> Solver:
+    """The responses are a memory map, of which `batched` reads a chunk at a time."""
+    with TemporaryFile() as file:
+        problem.y.tofile(file)
+        stored = np.memmap(file, problem.y.dtype, "r", shape=problem.y.shape)
+    solver = from_numpy(replace(problem, y=stored), "batched")
+    return solver._replace(check=partial(_check_fit, problem))
+
+
+def half_samples(problem: Problem, setting: str = "plain") -> Solver:
+    """A path on each half of the rows, given as weights."""
+    X, y, lambdas, halves = problem.X, problem.y, problem.lambdas / 2, problem.half_samples()
+    over = sj.batched if setting == "batched" else jax.vmap
+    fit = over(lambda weight: _fit(problem)(X, y, lambdas, sample_weight=weight))
+
+    def check(paths: Any) -> Accuracy:
+        def of_half(index: int) -> Accuracy:
+            own = replace(problem, X=X[halves[index]], y=y[halves[index]], lambdas=lambdas)
+            return _check_fit(own, jax.tree.map(lambda field: field[index], paths))
+
+        return Accuracy(*map(max, zip(*map(of_half, range(len(halves))), strict=True)))
+
+    return Solver(
+        lambda: jax.device_get(fit(halves.astype(X.dtype))), check, first_run_compiles=True
     )
 
 
@@ -155,13 +185,13 @@ def _fit(problem: Problem, **options: str) -> Callable[..., Any]:
     )
 
 
-def _vmapped(problem: Problem, **options: str) -> Callable[..., Any]:
+def _vmapped(problem: Problem, over: Any = jax.vmap, /, **options: str) -> Callable[..., Any]:
     fit = _fit(problem, **options)
     if not problem.case.responses:
         return fit
     if problem.case.lam:
-        return lambda X, Y, lam: jax.vmap(lambda y: fit(X, y, lam))(Y)
-    return lambda X, Y, grids: jax.vmap(partial(fit, X))(Y, grids)
+        return lambda X, Y, lam: over(lambda y: fit(X, y, lam))(Y)
+    return lambda X, Y, grids: over(partial(fit, X))(Y, grids)
 
 
 def _lambdas(problem: Problem) -> float | Float[np.ndarray, "*responses L"]:

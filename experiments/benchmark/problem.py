@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Integer
+from jaxtyping import Bool, Float, Integer
 
 from experiments.benchmark.config import Case
 from experiments.data import DataError, Dataset, Matrix, load_data
@@ -32,6 +32,10 @@ class Problem:
     def responses(self) -> list[tuple[Float[np.ndarray, " n"], Float[np.ndarray, " L"]]]:
         """Each response with its grid."""
         return list(zip(np.atleast_2d(self.y), np.atleast_2d(self.lambdas), strict=True))
+
+    def half_samples(self) -> Bool[np.ndarray, "subsamples n"]:
+        rng, rows = np.random.default_rng(0), self.X.shape[0]
+        return np.array([rng.permutation(rows) < rows // 2 for _ in range(self.case.subsamples)])
 
     def first_responses(self, count: int) -> Self:
         return replace(self, y=self.y[:count], lambdas=self.lambdas[:count])
@@ -98,6 +102,8 @@ def build_problem(case: Case, directory: Path | None, seed: int) -> Problem:
         y = np.ascontiguousarray(y.T)  # the tasks are the columns
         largest = group_norms(case, X.T @ y).max() / np.sqrt(case.data.group_size)
         lambdas = case.grid.lambdas(largest)
+    elif case.task == "graph":
+        lambdas = case.grid.lambdas(np.abs(np.triu(np.corrcoef(X, rowvar=False), 1)).max())
     elif case.lam:
         lambdas = np.full((*y.shape[:-1], 1), case.lam)
     else:

@@ -95,9 +95,9 @@ class Outcome(Measurement):
     @property
     def extra_bytes(self) -> int | None:
         """Memory beyond the inputs and the output: the larger of what Linux and XLA report."""
-        if self.temporary_bytes is None or self.output_bytes is None:
+        if self.output_bytes is None:
             return None
-        return max(self.temporary_bytes, (self.solve_bytes or 0) - self.output_bytes)
+        return max(self.temporary_bytes or 0, (self.solve_bytes or 0) - self.output_bytes)
 
     @property
     def ending(self) -> str:

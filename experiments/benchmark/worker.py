@@ -93,6 +93,10 @@ def _first_run(job: Job, solver: Solver) -> Outcome:
     if set_up_peak and resident and solve_peak:
         outcome.peak_bytes = max(set_up_peak, solve_peak)
         outcome.solve_bytes = solve_peak - resident
+    if job.entry.package == OURS and solver.compile is None:
+        import jax
+
+        outcome.output_bytes = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(output))
     outcome.times, outcome.first_call = [run_time], compile_time + run_time
 
     if (accuracy := solver.check(output)) is not None:

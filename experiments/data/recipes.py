@@ -69,7 +69,10 @@ def _build(spec: DataSpec, directory: Path, rng: np.random.Generator, count: int
             return _hold_out_images(_dense(readers.read_table(path).X), rng, count)
         case "nci60":
             genes = _standardize(readers.read_design(path))
-            return _hold_out_columns(genes, np.arange(count))
+            return _hold_out_columns(genes[:, : count + spec.columns], np.arange(count))
+        case "stocks":
+            returns = np.diff(np.log(readers.read_stock_prices()), axis=0)
+            return Dataset(returns, returns.mean(axis=1)[None])
         case "leukemia":
             X, labels = readers.read_table(path)
             return Dataset(_standardize(X), (labels - labels.mean())[None])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from checks import slow
 from experiments import gaps
 from experiments.benchmark import runner, worker
 from experiments.benchmark.__main__ import main
@@ -45,6 +46,7 @@ goal = 1000
 KEYS_OF_TASK = {"batch": {"responses": 3}, "codes": {"responses": 3, "lam": 2.0}}
 KEYS_OF_TASK["code-gradient"] = KEYS_OF_TASK["codes"]
 KEYS_OF_TASK["multitask"] = {"tasks": 3}
+KEYS_OF_TASK["graph"] = {"gap": 1e-2}
 GROUPED = DataSpec(kind="synthetic-groups", rows=20, columns=40, nonzeros=4, group_size=2)
 
 
@@ -163,8 +165,13 @@ def test_intercept_and_standardising_mean_the_same_to_all(name):
 
 @pytest.mark.parametrize(
     "job",
-    [tiny_job("codes", "from-numpy", max_nonzero=20), tiny_job("code-gradient", "value_and_grad")],
-    ids=["compact codes", "gradient"],
+    [
+        tiny_job("codes", "memmap", max_nonzero=20),
+        tiny_job("code-gradient", "value_and_grad"),
+        slow(tiny_job("graph", "from-numpy", gap=1e-8)),
+        slow(tiny_job("subsamples", "from-numpy", subsamples=4)),
+    ],
+    ids=["compact codes", "gradient", "graph", "subsamples"],
 )
 def test_our_batches_pass_the_check(job):
     assert worker.measure(job, problem_of(job)).status == "ok"

@@ -1,0 +1,65 @@
+"""Each column of X regressed on the others, at λ's on the scale of correlations."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+from experiments.benchmark.problem import Accuracy, Problem, Solver, standardize
+
+_PLACES = 128
+
+
+def ours(problem: Problem) -> Solver:
+    import jax
+    import jax.numpy as jnp
+
+    import sasvi_jax as sj
+
+    features, places = np.arange(problem.X.shape[1]), problem.case.max_nonzero or _PLACES
+
+    def run() -> Any:
+        X = standardize(problem.X).X / len(problem.X) ** 0.5
+
+        def path(y: Any, own: Any) -> Any:
+            weight = jnp.where(features == own, jnp.inf, 1)
+            return sj.lasso_path(X, y, problem.lambdas, penalty_weight=weight, max_nonzero=places)
+
+        return jax.device_get(sj.batched(path)(X.T, features))
+
+    def check(paths: Any) -> Accuracy:
+        coef, length = paths.to_scipy(), problem.lambdas.size
+        return check_graphs(problem, [coef[row::length] for row in range(length)])
+
+    return Solver(run, check, first_run_compiles=True)
+
+
+def pyhuge(problem: Problem) -> Solver:
+    """Its public call returns only the graphs, so the check asks its core for the coefficients."""
+    import pyhuge
+
+    def check(_graphs: Any) -> Accuracy:
+        correlations = np.corrcoef(problem.X, rowvar=False)
+        coef = pyhuge.core._CPP.spmb_graph(correlations, problem.lambdas, True)["beta"]
+        return check_graphs(problem, [sparse.csr_array(at_lambda) for at_lambda in coef])
+
+    return Solver(lambda: pyhuge.huge_mb(problem.X, lambda_=problem.lambdas, verbose=False), check)
+
+
+def check_graphs(problem: Problem, coefs: list[sparse.csr_array]) -> Accuracy:
+    """For each λ, a matrix whose row j holds the regression of column j."""
+    correlations = np.corrcoef(problem.X, rowvar=False)
+
+    def gaps(lam: float, coef: sparse.csr_array) -> Float[np.ndarray, " p"]:
+        left = correlations - coef @ correlations  # of each residual with each column
+        with_y = np.diagonal(left).copy()
+        squares = with_y - np.ravel(coef.multiply(left).sum(axis=1))
+        np.fill_diagonal(left, 0)
+        scale = lam / np.maximum(lam, np.abs(left).max(axis=1))
+        primal = squares / 2 + lam * np.ravel(abs(coef).sum(axis=1))
+        gap = 2 * (primal - scale * with_y + scale**2 * squares / 2)
+        return np.where(coef.diagonal() == 0, gap, np.inf)
+
+    worst = max(gaps(*pair).max() for pair in zip(problem.lambdas, coefs, strict=True))
+    return Accuracy(float(worst), max(int((coef != 0).sum(axis=1).max()) for coef in coefs))
