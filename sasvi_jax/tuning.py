@@ -118,6 +118,7 @@ def tune_penalty_weight(
 
 def _check_data(X: Any, y: Any, options: dict[str, Any]) -> tuple[Any, Any, Float[Array, ""]]:
     """The loop sees only tracers, so `lambda_max` checks the values while they are concrete."""
+    X = X.matrix if isinstance(X, sj.GramDesign) else X  # no fold has the Gram matrix of all rows
     X = sj.sparse_design(X) if is_sparse(X) else jit_argument("X", X)
     y = jit_argument("y", y)
     model = {name: value for name, value in options.items() if name not in _SOLVER_OPTIONS}
@@ -204,7 +205,18 @@ def _partition(options: dict[str, Any]) -> tuple[dict[str, Any], tuple[tuple[str
         elif name == "folds" and isinstance(value, tuple):
             arrays[name] = tuple(jit_argument(name, rows) for rows in value)
         else:
-            settings.append((name, _Labels(tuple(np.atleast_1d(value).tolist()))))
+            settings.append(
+                (
+                    name,
+                    _Labels(
+                        tuple(
+                            np.ravel(value).tolist()
+                            if name == "groups"
+                            else np.atleast_1d(value).tolist()
+                        )
+                    ),
+                )
+            )
     return arrays, tuple(settings)
 
 
@@ -221,6 +233,7 @@ def _split(folds: Any, held_out: Any, rows: int) -> Any:
 
 
 @partial(jax.jit, static_argnames=("settings", "target", "optimizer", "steps"))
+@jax.numpy_dtype_promotion("standard")
 def _descend(
     X: Any,
     y: Array,

@@ -32,6 +32,7 @@ def _path(problem: Problem, lambdas: Float[Array, " L"], settings: Settings) -> 
 
 
 @partial(_path.defjvp, symbolic_zeros=True)
+@jax.numpy_dtype_promotion("standard")
 def _path_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     problem, lambdas, settings = primals
     # A derivative in X reads all of X anyway, and then needs no unknowns but the coefficients.
@@ -130,8 +131,7 @@ def _conditions(
             jax.checkpoint(lambda x: design.rmatvec_at(*x)), (indices, unknowns.force)
         )
         fitted = lax.map(jax.checkpoint(lambda x: design.matvec_at(*x)), (indices, coef))
-        penalty = jax.tree.map(lambda weights: take(weights, indices), penalty)
-    pressure = jax.vmap(_pressure, (None if indices is None else 0, 0, 0))(penalty, coef, signs)
+    pressure = jax.vmap(partial(_pressure, penalty))(coef, signs, indices)
     stationarity = jnp.abs(signs) * correlation - lambdas[:, None] * pressure
     if unknowns.fitted is None or unknowns.force is None:
         return Unknowns(stationarity, None, None)
@@ -139,8 +139,15 @@ def _conditions(
     return Unknowns(stationarity, fitted - unknowns.fitted, forces - unknowns.force)
 
 
-def _pressure(penalty: Penalty, coef: Float[Array, " k"], signs: Float[Array, " k"]) -> Array:
+def _pressure(
+    penalty: Penalty,
+    coef: Float[Array, " k"],
+    signs: Float[Array, " k"],
+    indices: Int[Array, " k"] | None,
+) -> Array:
     """The penalty's gradient on the support."""
+    if indices is not None:
+        penalty = penalty.by_feature(lambda weights: take(weights, indices))
     gradient = penalty.l1 * signs if penalty.is_separable else penalty.gradient(coef)
     return gradient if penalty.l2 is None else gradient + penalty.l2 * coef
 

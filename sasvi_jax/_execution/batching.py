@@ -5,8 +5,8 @@ and make all lanes wait for the slowest, so the functions here take the batch ov
 """
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
@@ -96,7 +96,7 @@ def over_lanes(
     def nest(sizes: tuple[int, ...], levels: tuple[tuple[int, ...], ...]) -> Any:
         @custom_vmap
         def run(whole: Tree) -> Result:
-            with mesh_of(whole):
+            with own_rules(whole):
                 rows = function(Batch(alike(whole), sizes, levels))
             return jax.tree.map(lambda leaf: leaf.reshape(sizes + leaf.shape[1:]), rows)
 
@@ -126,7 +126,7 @@ def in_groups(function: Callable[..., Result], group: int = 1) -> Callable[..., 
 
     @custom_vmap
     def batchable(*arguments: Any) -> Result:
-        with mesh_of(arguments):
+        with own_rules(arguments):
             return function(*alike(arguments))
 
     @batchable.def_vmap
@@ -184,10 +184,16 @@ def in_waves(
     return fori_loop(0, -(-count(wanted) // wave), next_wave, state)
 
 
-def mesh_of(arguments: Any) -> AbstractContextManager[Any]:
-    """New arrays must be on the mesh that the arguments' types name, or they cannot meet them."""
+@contextmanager
+def own_rules(arguments: Any) -> Iterator[None]:
+    """The context in which this library traces, whatever its caller has set.
+
+    New arrays must be on the mesh that the arguments' types name, or they cannot meet them.
+    """
     mesh, is_set = explicit_mesh(arguments), not jax.sharding.get_abstract_mesh().empty
-    return nullcontext() if mesh is None or is_set else jax.sharding.use_abstract_mesh(mesh)
+    on_mesh = nullcontext() if mesh is None or is_set else jax.sharding.use_abstract_mesh(mesh)
+    with on_mesh, jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def _on_own_devices(
@@ -202,7 +208,7 @@ def _on_own_devices(
         return None
     along = PartitionSpec(sharding.spec[0])
     specs = jax.tree.map(lambda flag: along if flag else PartitionSpec(), flags)
-    with mesh_of(arguments):
+    with own_rules(arguments):
         outputs = jax.shard_map(
             jax.vmap(function, jax.tree.map(lambda flag: 0 if flag else None, flags)),
             in_specs=specs,

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax.extend.core import find_top_trace
 
-from sasvi_jax._execution.batching import mesh_of
+from sasvi_jax._execution.batching import own_rules
 from sasvi_jax._execution.transfer import aligned
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -24,7 +24,7 @@ def program(function: Function, static: tuple[str, ...] = ()) -> Function:
 
     @wraps(function)
     def call(*arrays: Any, **options: Any) -> Any:
-        with mesh_of(arrays):
+        with own_rules(arrays):
             compiled = alone if _runs_alone() else nested
             return compiled(*jax.tree.map(aligned, arrays), **options)
 

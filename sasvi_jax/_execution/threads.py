@@ -18,7 +18,7 @@ import numpy as np
 
 from sasvi_jax._execution.program import is_eager
 from sasvi_jax._execution.reuse import Shared
-from sasvi_jax._execution.transfer import aligned_empty, release_pages
+from sasvi_jax._execution.transfer import aligned, aligned_empty, release_pages
 
 _MOST_LANES = 2048
 _MOST_BYTES = 2**26  # of a chunk's arguments
@@ -124,7 +124,7 @@ def _on_device(rows: list[_Rows]) -> list[Any]:
         kind = source.key_kind
         return array if kind is None else jax.random.wrap_key_data(array, impl=kind)
 
-    values = [None if x.values.dtype == jax.dtypes.float0 else x.values for x in rows]
+    values = [None if x.values.dtype == jax.dtypes.float0 else aligned(x.values) for x in rows]
     return list(map(typed, rows, jax.device_put(values)))
 
 

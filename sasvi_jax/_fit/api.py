@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float
 from sasvi_jax._derivative.implicit import differentiable_path
 from sasvi_jax._execution.batching import most
 from sasvi_jax._execution.collectives import Shards
-from sasvi_jax._execution.indexing import take
 from sasvi_jax._execution.program import program
 from sasvi_jax._execution.reuse import unless_settled
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.grid import DEFAULT_LENGTH, default_grid
+from sasvi_jax._fit.intercept import with_callers_intercept
 from sasvi_jax._fit.result import CompactResult, PathResult, Status
 from sasvi_jax._fit.shared_design import gram_may_suffice, with_shared_design
 from sasvi_jax._inputs.arrays import positive_array
@@ -33,7 +33,6 @@ from sasvi_jax._path.solution import Report
 from sasvi_jax._path.solve import is_valid
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.numerics import dot
 
 
 @overload
@@ -232,19 +231,22 @@ def fit(
     shards: Shards = Shards(),  # noqa: B008
 ) -> PathResult | CompactResult:
     """The compiled fit, for checked arguments."""
-    problem, origin = build_problem(data, shards)
-    grid = default_grid(problem) if lambdas is None else lambdas.reshape(-1)
-    values, indices, report = differentiable_path(problem, grid, settings)
+    problem, units = build_problem(data, shards)
+    grid = default_grid(problem, units) if lambdas is None else lambdas.reshape(-1)
+    inner = settings
+    if settings.warm_start is not None:
+        inner = replace(inner, warm_start=units.coef_in(settings.warm_start))
+    if problem.loss.fit_intercept:  # leaves room for the rounding of the intercept
+        inner = replace(inner, tol=settings.tol * (63 / 64))
+    values, indices, report = differentiable_path(problem, units.lambdas_in(grid), inner)
 
-    intercept = report.intercept + origin.y[None]
-    values = values.reshape(grid.size, -1, *origin.y.shape)
-    if origin.columns is not None and indices is None:
-        intercept -= shards.sum(dot(jnp.moveaxis(values, 1, -1), origin.columns))
-    elif origin.columns is not None and indices is not None:
-        intercept -= jnp.sum(values * take(origin.columns, indices), axis=1)
-    status = solve_status(report, settings, is_valid(problem, grid, settings))
+    values = values.reshape(grid.size, -1, *units.y_shift.shape)
+    report = with_callers_intercept(problem, units, values, indices, report)
+    values, fits = units.coef_out(values)
+    status = solve_status(report, settings, is_valid(problem, grid, settings) & shards.all(fits))
     gap = jnp.where(status == Status.OVERFLOW.value, jnp.inf, report.gap)
-    rest = (intercept, gap, status == Status.CONVERGED.value, status, report.n_kept, report.n_steps)
+    converged = status == Status.CONVERGED.value
+    rest = (report.intercept, gap, converged, status, report.n_kept, report.n_steps)
 
     result: PathResult | CompactResult = (
         PathResult(grid, values, *rest)

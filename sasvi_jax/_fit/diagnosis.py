@@ -22,7 +22,10 @@ def check_outcome(data: Data, invalid: Any) -> None:
         check_design_values(data.design)
     elif np.any(invalid):
         check_design_values(data.design)
-        cause = f"X or y is too large: its squares overflow {data.y.dtype}"
+        cause = (
+            f"X or y is too large or too small for {data.y.dtype}: λ, a coefficient or the squares "
+            "of a column overflow or vanish"
+        )
         if getattr(data.design, "gram", None) is not None:
             cause += ". Or the arrays of X were changed after gram_design made it"
         raise ValueError(cause)

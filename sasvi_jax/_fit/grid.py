@@ -29,6 +29,8 @@ from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import GroupPenalty
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.sums import ROUGH
+from sasvi_jax._problem.units import Units
 
 DEFAULT_LENGTH, _MIN_RATIO, _SPACING = 100, 0.05, "linear"
 _CORRELATIONS_AT_ONCE = 2**21  # of a batch
@@ -70,9 +72,13 @@ def lambda_grid(
     return grid
 
 
-def default_grid(problem: Problem) -> Float[Array, " L"]:
+def default_grid(problem: Problem, units: Units) -> Float[Array, " L"]:
+    """In the caller's units."""
     return _grid(
-        _largest_lambda(problem), np.asarray(_MIN_RATIO, problem.dtype), DEFAULT_LENGTH, _SPACING
+        _largest_lambda(problem, units),
+        np.asarray(_MIN_RATIO, problem.dtype),
+        DEFAULT_LENGTH,
+        _SPACING,
     )
 
 
@@ -86,10 +92,17 @@ def _grid(largest: Scalar, min_ratio: Scalar, num: int, spacing: str) -> Float[A
 
 @program
 def checked_lambda_max(data: Data) -> Scalar:
-    return _largest_lambda(build_problem(data)[0])
+    return _largest_lambda(*build_problem(data))
 
 
-def _largest_lambda(problem: Problem) -> Scalar:
+def _largest_lambda(problem: Problem, units: Units) -> Scalar:
+    """NaN if the dtype cannot hold it."""
+    level = _first_level(problem)
+    largest = units.lambdas_out(level)
+    return jnp.where((largest < jnp.inf) & ((largest > 0) | (level == 0)), largest, jnp.nan)
+
+
+def _first_level(problem: Problem) -> Scalar:
     """Finds the first feature to enter, then reads only its column, which derivatives follow."""
     r = residual(problem, problem.loss.predictor(_unpenalised_fit(problem)))
     if isinstance(penalty := problem.penalty, GroupPenalty):
@@ -105,7 +118,7 @@ def _largest_lambda(problem: Problem) -> Scalar:
 
 
 def _first_to_enter(problem: Problem, r: Vector) -> tuple[Int[Array, ""], Bool[Array, ""]]:
-    pull = problem.penalty.dual_norm(problem.rmatvec(r))
+    pull = problem.penalty.dual_norm(problem.rmatvec(r, ROUGH))
     is_signal = pull > problem.noise * problem.dual_radius
     levels = jnp.where(is_signal, safe_divide(pull, problem.penalty.l1), 0)
     top = levels.max()

@@ -1,21 +1,17 @@
 """Prepares a plain X once for all the chunks of `batched`."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from sasvi_jax._execution.program import program
 from sasvi_jax._execution.reuse import lanes_in_batch, reused
 from sasvi_jax._execution.transfer import aligned
 from sasvi_jax._inputs.arrays import is_concrete
+from sasvi_jax._inputs.prepared import gram_of
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._path.layout import gram_pays_for
-from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import DenseDesign
-from sasvi_jax._problem.gram import gram_matrix
 
 
 def with_shared_design(data: Data, settings: Settings, length: int) -> Data:
@@ -31,15 +27,22 @@ def with_shared_design(data: Data, settings: Settings, length: int) -> Data:
         return data
     if not gram_pays_for(design.shape, design.dtype, length, lanes):
         return data
-    bare = replace(model, penalty_weight=None, l1_ratio=None, may_have_unpenalised=False)
-    shared = Data(data.design, np.zeros(len(matrix), design.dtype), bare)  # type: ignore[arg-type]
-    gram = reused(model.fit_intercept, (matrix, model.sample_weight), lambda: _gram_now(shared))
-    return with_gram(data, gram)
+
+    def build() -> DenseDesign:
+        weight = (
+            np.ones(len(matrix), design.dtype)
+            if model.sample_weight is None
+            else model.sample_weight
+        )
+        with jax.core.eval_context():
+            return gram_of(matrix, weight, fit_intercept=model.fit_intercept)
+
+    return with_gram(data, reused(model.fit_intercept, (matrix, model.sample_weight), build))
 
 
-def with_gram(data: Data, gram: Float[Array, "p p"]) -> Data:
+def with_gram(data: Data, prepared: DenseDesign) -> Data:
     assert isinstance(data.design, DenseDesign)
-    return data._replace(design=data.design._replace(gram=gram))
+    return data._replace(design=prepared._replace(matrix=data.design.matrix))
 
 
 def gram_may_suffice(data: Data, settings: Settings, length: int) -> bool:
@@ -56,14 +59,3 @@ def gram_may_suffice(data: Data, settings: Settings, length: int) -> bool:
 def _moved(matrix: Float[Array, "n p"]) -> Float[Array, "n p"]:
     with jax.core.eval_context():  # a tracer must not outlive its chunk
         return jax.device_put(aligned(matrix))
-
-
-def _gram_now(data: Data) -> Float[Array, "p p"]:
-    with jax.core.eval_context():
-        return gram_of(data)
-
-
-@program
-def gram_of(data: Data) -> Float[Array, "p p"]:
-    problem = build_problem(data)[0]
-    return gram_matrix(problem.design.matrix, problem.loss.metric, problem.mean)

@@ -20,13 +20,14 @@ def check_groups(value: Any, columns: int) -> Groups | None:
         given = np.asarray(value)
     except ValueError:
         raise TypeError("groups must be one integer label a feature, not a ragged list") from None
-    if given.shape != (columns,):
+    if given.shape not in ((columns,), (columns, 1)):
         raise ValueError(
             f"groups must have shape ({columns},), one label a feature, but has shape {given.shape}"
         )
-    if not np.issubdtype(given.dtype, np.integer):
+    is_whole = given.dtype.kind == "f" and np.all(np.isfinite(given) & (given == np.round(given)))
+    if not (is_whole or np.issubdtype(given.dtype, np.integer)):
         raise TypeError(f"groups must hold integer labels, not {given.dtype}")
-    _, labels, sizes = np.unique(given, return_inverse=True, return_counts=True)
+    _, labels, sizes = np.unique(given.ravel(), return_inverse=True, return_counts=True)
     arrays: Any = (part.astype(np.int32) for part in (labels, sizes, _pieces(labels, sizes)))
     return Groups(*arrays, smallest=int(sizes.min()), largest=int(sizes.max()))  # type: ignore[misc]
 

@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from sasvi_jax._execution.program import program
 from sasvi_jax._execution.static import static
 from sasvi_jax._inputs.arrays import (
     real_array,
@@ -17,9 +19,9 @@ from sasvi_jax._inputs.arrays import (
     working_dtype,
 )
 from sasvi_jax._inputs.sparse import is_sparse
+from sasvi_jax._problem.build import with_gram_matrix
 from sasvi_jax._problem.data import Model
 from sasvi_jax._problem.dense import DenseDesign
-from sasvi_jax._problem.gram import gram_matrix
 from sasvi_jax._problem.numerics import cast
 
 
@@ -30,7 +32,13 @@ class GramDesign:
 
     matrix: Float[Array, "n p"]
     gram: Float[Array, "p p"]
+    root_scale: Float[Array, ""]
     fit_intercept: bool = static()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "root_scale" not in state:  # version 2, whose sums were not made in blocks
+            state = vars(gram_design(state["matrix"], fit_intercept=state["fit_intercept"]))
+        vars(self).update(state)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -49,7 +57,8 @@ class GramDesign:
             and model.sample_weight is None
             and model.groups is None
         )
-        return DenseDesign(cast(self.matrix, dtype), gram=self.gram if serves else None)
+        design = DenseDesign(cast(self.matrix, dtype))
+        return design._replace(gram=self.gram, root_scale=self.root_scale) if serves else design
 
 
 def gram_design(X: Any, *, fit_intercept: bool = False) -> GramDesign:
@@ -66,13 +75,14 @@ def gram_design(X: Any, *, fit_intercept: bool = False) -> GramDesign:
     X = cast(X, working_dtype(X.dtype))
     require_finite("X", X)
     X, centred = jnp.asarray(X), static_flag("fit_intercept", fit_intercept)
-    return GramDesign(X, _gram(lax.stop_gradient(X), centred), centred)
+    ones = np.ones(len(X), X.dtype)
+    prepared: Any = gram_of(lax.stop_gradient(X), ones, fit_intercept=centred)
+    return GramDesign(X, prepared.gram, prepared.root_scale, centred)
 
 
-@partial(jax.jit, static_argnames="centred")
-def _gram(matrix: Float[Array, "n p"], centred: bool) -> Float[Array, "p p"]:
-    matrix, ones = lax.optimization_barrier(matrix), jnp.ones(len(matrix), matrix.dtype)
-    if not centred:
-        return gram_matrix(matrix, ones, None)
-    shifted = matrix - DenseDesign(matrix).rmatvec(ones / ones.size)[None]
-    return gram_matrix(shifted, ones, DenseDesign(shifted).rmatvec(ones / ones.size))
+@partial(program, static=("fit_intercept",))
+def gram_of(
+    matrix: Float[Array, "n p"], weight: Float[Array, " n"], fit_intercept: bool
+) -> DenseDesign:
+    matrix, weight = lax.optimization_barrier((matrix, weight))
+    return with_gram_matrix(DenseDesign(matrix), weight, fit_intercept)

@@ -22,6 +22,7 @@ from sasvi_jax._path.tiers import at_tier, lane_by_lane
 from sasvi_jax._problem.duality import GapParts, gap_from_parts, gap_parts
 from sasvi_jax._problem.iterate import Iterate, evaluate
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.sums import ROUGH
 from sasvi_jax._solver.block import hessian, solve_block
 
 
@@ -51,7 +52,7 @@ class _Candidates(NamedTuple):
 
 def round_by_columns(task: Task, lane: Lane, layout: Layout) -> tuple[Lane, Entries]:
     found, basis, expansion = lane_by_lane(layout, partial(_propose, layout=layout))(task, lane)
-    correlations = task.problem.rmatvec(basis)
+    correlations = task.problem.rmatvec(basis, ROUGH)
     judge = lane_by_lane(layout, partial(_judge, layout=layout))
     return judge(task, lane, found, correlations, expansion)
 
@@ -73,6 +74,7 @@ def _propose(
     points = found.rows.points
     assert points.fitted is not None
     predictors = points.fitted + found.rows.intercepts[:, None]
+    points = points._replace(blur=points.blur * problem.roughness(ROUGH))
     basis, expansion = certificate.expand(
         problem, predictors, points.blur, found.probes, found.length
     )
@@ -115,7 +117,7 @@ def _solve(
         point = evaluate(working, coef, fitted)
         return _Rows(
             points=point._replace(coef=None, correlation=None, predictor=None),  # type: ignore[arg-type]
-            parts=gap_parts(working, point, lam, order.tol, block.independence),
+            parts=gap_parts(working, point, lam, order.tol),
             intercepts=working.loss.intercept(fitted),
             n_nonzero=count(coef != 0),
             compacted=None if places is None else compact(coef, members, places),
@@ -135,7 +137,7 @@ def _solve(
         n_kept=count_kept(working, arrival, order.lambdas.size),
         length=block.length,
         probes=chosen,
-        at_probes=Iterate(padded(block.coef[chosen]), *[None] * 6),  # type: ignore[arg-type]
+        at_probes=Iterate(padded(block.coef[chosen]), *[None] * 9),  # type: ignore[arg-type]
     )
 
 
@@ -159,7 +161,10 @@ def _judge(
         limits = lambdas * (1 + jnp.sqrt(lane.attainable))
         levels = certificate.leading_levels(*outside, expansion, limits, found.length)
     levels = problem.shards.max(levels)
-    gaps = jax.vmap(partial(gap_from_parts, problem))(rows.parts, lambdas, levels)
+    norm = problem.largest(jnp.where(outside[1], problem.norm / problem.penalty.l1, 0))
+    gaps = jax.vmap(partial(gap_from_parts, problem, outside_norm=norm))(
+        rows.parts, lambdas, levels
+    )
     passed = certificate.passing_prefix(gaps, lane.attainable, found.length)
 
     # The next anchor needs exact correlations, so the round ends at its last probe that passed.

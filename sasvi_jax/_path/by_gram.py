@@ -19,6 +19,7 @@ from sasvi_jax._execution.slots import Index, InSlots, WholeArrays
 from sasvi_jax._path.solution import Report, Solution
 from sasvi_jax._path.task import Task
 from sasvi_jax._problem.duality import gap_from_parts, gap_parts
+from sasvi_jax._problem.hidden import only_unpenalised
 from sasvi_jax._problem.iterate import evaluate_by_gram
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon, safe_divide
@@ -95,12 +96,12 @@ def follow_path(
 
         small, anchor = _on_support(rows, problem, start, end, lam)
         point = anchor.point
-        parts = gap_parts(small, point, lam, task.settings.tol, 0.0)
+        parts = gap_parts(small, point, lam, task.settings.tol)
         level = end.survey.level + start.noise_level * point.blur
         if problem.penalty.may_have_unpenalised:  # the survey does not speak for them
             is_free = (small.penalty.l1 == 0) & (small.norm > 0)
             level = jnp.where(small.total(is_free.astype(jnp.int32)) < start.n_free, jnp.inf, level)
-        gap = gap_from_parts(small, parts, lam, level)
+        gap = gap_from_parts(small, parts, lam, level, start.noise_level / problem.rounding)
         n_nonzero = small.total((point.coef != 0).astype(jnp.int32))
         kept = jnp.int32(problem.width)
         if task.settings.rule != "none":
@@ -241,6 +242,7 @@ def _on_support(
         lambda values: slots.take(values, members), (start.null, problem.mean)
     )
     small = replace(replace(problem, shards=slots).select(members), shards=slots, mean=mean)
+    small = replace(small, hidden=only_unpenalised(problem))
     point = evaluate_by_gram(small, end.support.coef, null, end.survey.inside)
     return small, make_anchor(small, point, lam, null)
 

@@ -21,6 +21,7 @@ from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import dot, dot_rows, epsilon, largest, safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.sums import row_sum
 
 _FEATURES_PER_TRIP = 4096
 
@@ -61,7 +62,7 @@ def expand(
         residuals, is_probe = residuals_of(predictors), rows[:, None] == probes[None]
         fitted = _least_squares(gram, dot_rows(weighted, residuals)).T
         weights = jnp.where(is_probe.any(axis=1)[:, None], is_probe & is_first[None], fitted)
-        squares = jnp.sum(metric * (residuals - dot(weights, basis)) ** 2, axis=1)
+        squares = jax.vmap(row_sum)(metric * (residuals - dot(weights, basis)) ** 2)
         carried = jnp.sum(jnp.abs(weights) * 2 * blur[probes][None], axis=1)
         return Expansion(weights, jnp.sqrt(squares) * (1 + problem.rounding), own_blur + carried)
 
@@ -119,7 +120,8 @@ def leading_levels(
     """`bounded_levels` in pieces that fit a cache. Soon after a limit is passed, they are ∞."""
     height, tiles = chunk_size(limits.size), -(-problem.width // _FEATURES_PER_TRIP)
     width = -(-problem.width // tiles)
-    by_feature = problem.penalty, problem.norm, problem.noise, is_outside, correlations
+    penalty = problem.penalty.without_ridge()
+    by_feature = penalty, problem.norm, problem.noise, is_outside, correlations
     State = tuple[Float[Array, " b"], Array, Bool[Array, ""]]
 
     def check_chunk(state: State) -> State:

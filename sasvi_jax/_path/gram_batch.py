@@ -1,14 +1,15 @@
 """Runs `by_gram` over the lanes of a batch, as many at a time as memory allows."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from sasvi_jax._execution import loops
-from sasvi_jax._execution.batching import Batch
+from sasvi_jax._execution.batching import Batch, most
 from sasvi_jax._execution.cpu_kernel import has_kernels, one_kernel
 from sasvi_jax._execution.indexing import count, indices_of, put, row_of, take
 from sasvi_jax._execution.slots import RowLoops, WholeArrays
@@ -19,7 +20,11 @@ from sasvi_jax._path.lane import allowed_start
 from sasvi_jax._path.layout import GramSizes, gram_sizes
 from sasvi_jax._path.solution import Solution, blank_solution, dense_values
 from sasvi_jax._path.task import Task
-from sasvi_jax._problem.numerics import largest
+from sasvi_jax._problem.duality import relative_gap
+from sasvi_jax._problem.hidden import only_unpenalised
+from sasvi_jax._problem.iterate import evaluate
+from sasvi_jax._problem.numerics import largest, safe_divide
+from sasvi_jax._problem.sums import FOR_GRAM
 from sasvi_jax._solver.active_set import Support, empty_support
 
 _FREE = 1e30  # how far an unpenalised feature counts as above its bound, for each unit
@@ -62,7 +67,9 @@ def _start(sizes: GramSizes, task: Task) -> Start:
         warm = allowed_start(problem, task.settings.warm_start)
         members = indices_of(warm != 0, sizes.slots).at[-1].set(problem.width)
         coef = take(warm, members)
-    null = problem.design.rmatvec(problem.loss.metric * problem.loss.centred(problem.loss.y))
+    null = problem.design.rmatvec(
+        problem.loss.metric * problem.loss.centred(problem.loss.y), FOR_GRAM
+    )
     intercept = problem.loss.intercept(jnp.zeros_like(problem.loss.y))
     noise_level = largest(jnp.where(l1 > 0, problem.noise * inverse_l1, 0))
     n_free = count((l1 == 0) & (problem.norm > 0))
@@ -71,10 +78,29 @@ def _start(sizes: GramSizes, task: Task) -> Start:
 
 def _finish(task: Task, rows: Solution, reached: Int[Array, ""]) -> Begun:
     problem, report = task.problem, rows.report
+    if problem.dtype == jnp.float32 and task.lambdas.size == 1:
+        is_doubtful = (reached > 0) & (report.gap[0] > task.settings.tol)
+        branches = [lambda _, rows: rows.report.gap, _gap_from_x]
+        report = report._replace(
+            gap=loops.switch(most(is_doubtful.astype(jnp.int32)), branches, task, rows)
+        )
     if task.settings.keeps_fitted:
         report = report._replace(fitted=problem.matvec(dense_values(rows, problem.width)))
     done = passing_prefix(report.gap[task.rows], task.settings.tol, reached)
     return Begun(rows._replace(report=report), jnp.where(task.valid, done, task.lambdas.size))
+
+
+def _gap_from_x(task: Task, rows: Solution) -> Float[Array, " 1"]:
+    """Xᵀy − Gβ cancels, so in float32 a right answer can need its residual to be certified."""
+    problem, report = replace(task.problem, hidden=only_unpenalised(task.problem)), rows.report
+    point = evaluate(problem, dense_values(rows, problem.width)[0])
+    gap = relative_gap(problem, point, task.lambdas[0], task.settings.tol)
+    # The intercept that is returned is the one from the columns' means.
+    missed = jnp.abs(report.intercept - problem.loss.intercept(point.fitted))[None]  # type: ignore[arg-type]
+    added = safe_divide(problem.loss.cost_of_shift(missed), problem.null_objective)
+    return jnp.where(
+        report.gap < jnp.inf, jnp.minimum(report.gap, (gap**0.5 + added**0.5) ** 2), report.gap
+    )
 
 
 def _blank(task: Task) -> Solution:

@@ -13,12 +13,12 @@ from jaxtyping import Array, Bool, Float, Float32, Int
 from sasvi_jax._execution.indexing import choose, entry, put
 from sasvi_jax._path.solution import Solution, describe, unless_invalid
 from sasvi_jax._path.task import Task
-from sasvi_jax._problem.duality import feasible_level
 from sasvi_jax._problem.iterate import Iterate, evaluate, null_iterate, objective
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import epsilon
+from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.sums import ROUGH
 from sasvi_jax._solver.progress import Progress, no_progress
 
 _IDLE_ROUNDS = 3
@@ -66,11 +66,11 @@ def first_lane(
 ) -> Lane:
     """After `done` λ's, starting from `earlier`. A start keeps at most `room` nonzeros."""
     problem, zero = task.problem, jnp.int32(0)
-    null = null_iterate(problem)
+    null = null_iterate(problem, ROUGH)
     lam = entry(task.lambdas, done)
     warm = task.settings.warm_start if earlier is None else earlier
     point = null if warm is None else _warm_point(problem, warm, lam, null, room)
-    level = feasible_level(problem, point.coef, problem.penalty.dual_norm(point.correlation))
+    level = _level(problem, point)
     return Lane(
         done=jnp.where(task.valid, done, task.lambdas.size),
         anchor=point,
@@ -169,6 +169,13 @@ def allowed_start(problem: Problem, coef: Features) -> Features:
     return jnp.maximum(coef, 0) if problem.penalty.positive else coef
 
 
+def _level(problem: Problem, point: Iterate) -> Scalar:
+    """About the λ that a point solves: infinity if an unpenalised feature is still to be fitted."""
+    pull, l1 = problem.penalty.dual_norm(point.correlation), problem.penalty.l1
+    is_unfitted = (l1 == 0) & ~(pull <= 2 * problem.noise * (problem.dual_radius + point.blur))
+    return problem.largest(jnp.where(is_unfitted, jnp.inf, safe_divide(pull, l1)))
+
+
 def _warm_point(
     problem: Problem, warm: Features, lam: Scalar, null: Iterate, room: int | None
 ) -> Iterate:
@@ -176,8 +183,8 @@ def _warm_point(
     if room is not None:
         largest = lax.top_k((jnp.abs(coef) * problem.norm).astype(jnp.float32), room)[1]
         coef = jnp.zeros_like(coef).at[largest].set(coef[largest])
-    point = evaluate(problem, coef)
+    point = evaluate(problem, coef, at_once=ROUGH)
     # Where zero is the solution, or the start is worse than zero, start from zero.
-    level = feasible_level(problem, null.coef, problem.penalty.dual_norm(null.correlation))
+    level = _level(problem, null)
     helps = (level > lam) & (objective(problem, point, lam) + point.loss_error < null.loss)
     return choose(helps, point, null)

@@ -50,7 +50,8 @@ class Flight(NamedTuple):
 
 def plan_layout(problem: Problem, length: int, rule: str, lanes: int) -> Layout:
     capacities = working_set_capacities(problem, lanes)
-    if problem.gram is not None:  # for the few lanes that the Gram matrix alone could not solve
+    if problem.gram is not None and (length == 1 or problem.dtype.itemsize == 8):
+        # It is for the few lanes that the Gram matrix alone could not solve.
         capacities = capacities[-1:]
     block = min(length, _LONG_BLOCK if problem.is_lasso and rule != "none" else _SHORT_BLOCK)
     return Layout(capacities, block, block if rule == "none" else min(block, _PROBES))

@@ -31,15 +31,11 @@ def share_design(
     gram = transposed = None
     if with_gram and batch.shares(lambda x: (get(x).design, get(x).loss.weight, get(x).mean)):
         is_built = design.gram is not None
-        gram = (
-            design.gram
-            if is_built
-            else gram_matrix(design.matrix, problem.loss.metric, problem.mean)
-        )
+        gram = design.gram if is_built else gram_matrix(design, problem.loss.metric, problem.mean)
     is_shared = batch.size > 1 + problem.width / _COLUMNS_PER_LANE and batch.shares(
         lambda x: get(x).design
     )
     if is_shared and (gram is None or needs_columns) and fits_shared(problem, design.entries):
         transposed = design.matrix.T
-    design = DenseDesign(whole.design.matrix, transposed, gram)
+    design = whole.design._replace(transposed=transposed, gram=gram)
     return batch.with_shared(put(batch.whole, replace(whole, design=design)))

@@ -28,6 +28,7 @@ from sasvi_jax._path.solution import Solution
 from sasvi_jax._path.stepwise import gather_sizes, screened_step
 from sasvi_jax._path.task import Task
 from sasvi_jax._path.working_groups import group_capacities
+from sasvi_jax._problem.hidden import with_hidden, with_unpenalised
 from sasvi_jax._problem.problem import Problem
 
 
@@ -40,6 +41,11 @@ def is_valid(problem: Problem, lambdas: Float[Array, " L"], settings: Settings) 
 
 def solve_path(problem: Problem, lambdas: Float[Array, " L"], settings: Settings) -> Solution:
     rows = jnp.argsort(lambdas, descending=True).astype(jnp.int32)
+    problem = (
+        with_unpenalised(problem)
+        if settings.only_gram
+        else with_hidden(problem, lambdas, settings.tol)
+    )
     task = Task(problem, settings, lambdas[rows], rows, is_valid(problem, lambdas, settings))
     return over_lanes(_solve_batch, lambda task: task.problem.design)(task)
 

@@ -33,7 +33,7 @@ from sasvi_jax._problem.problem import Problem
 from sasvi_jax._screening.region import make_anchor
 from sasvi_jax._screening.rules import keep
 from sasvi_jax._solver.newton import newton_descent
-from sasvi_jax._solver.proximal import assumed_independence, proximal_descent
+from sasvi_jax._solver.proximal import proximal_descent
 
 _SMALL_MATRIX = 2**22
 
@@ -67,7 +67,7 @@ def _step(task: Task, lane: Lane, layout: Layout) -> tuple[Lane, Outcome]:
 
     point, steps = _minimise(task, lane, layout, kept, lam)
 
-    gap = relative_gap(problem, point, lam, settings.tol, assumed_independence(problem))
+    gap = relative_gap(problem, point, lam, settings.tol)
     n_kept = problem.shards.sum(count(kept)) // problem.loss.tasks
     n_kept = jnp.maximum(n_kept, jnp.where(lane.retries, lane.n_kept, 0))
     certified = (gap <= settings.tol).astype(jnp.int32)

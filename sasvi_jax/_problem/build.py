@@ -1,6 +1,6 @@
 """Reduces the model options to one problem description."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,77 +9,125 @@ from jaxtyping import Array, Bool, Float
 
 from sasvi_jax._execution.collectives import Shards
 from sasvi_jax._execution.indexing import take
-from sasvi_jax._problem.data import Data, Model
+from sasvi_jax._problem.data import Data, Design, Model
 from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.gram import gram_matrix
 from sasvi_jax._problem.grouping import with_groups, with_tasks
-from sasvi_jax._problem.loss import LogisticLoss, Loss, SquaredLoss, Vector
-from sasvi_jax._problem.numerics import dot, rounding, safe_sqrt
+from sasvi_jax._problem.loss import LogisticLoss, Loss, Scalar, SquaredLoss, Vector
+from sasvi_jax._problem.numerics import safe_sqrt
 from sasvi_jax._problem.penalty import Features, Penalty
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.sums import ROUGH, TIGHT, rounding, row_sum
 from sasvi_jax._problem.tasks import TaskLoss
+from sasvi_jax._problem.units import Units, root_of_scale
 
 
-class Origin(NamedTuple):
-    """What was subtracted from y and the columns, and so belongs in the intercept."""
-
-    y: Float[Array, "*T"]
-    columns: Features | None
-
-
-def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Origin]:  # noqa: B008
+def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units]:  # noqa: B008
+    """The problem in the units in which it is solved, and the way back."""
     # The barriers stop XLA from folding whole passes over a constant X while it compiles. One
     # barrier for all would give X a dense tangent of zeros whenever y has a tangent.
     design, y, model = jax.tree.map(lax.optimization_barrier, data)
     weight = jnp.ones_like(y, shape=len(y)) if model.sample_weight is None else model.sample_weight
-    origin = Origin(jnp.zeros(y.shape[1:], y.dtype), None)
+    design, x_scale, column_shift = _conditioned(design, weight, model.fit_intercept, shards)
+    y_scale, y_shift = jnp.ones((), y.dtype), jnp.zeros(y.shape[1:], y.dtype)
+    if model.loss != "logistic":
+        by_row = jnp.abs(y).reshape(len(y), -1).max(axis=1)
+        y_scale = root_of_scale(jnp.where(weight > 0, by_row, 0).max()) ** 2
+        y = y * y_scale
+        y_shift = _response_shift(y, weight) if model.fit_intercept else y_shift
+    l1_scale = jnp.ones_like(x_scale) if model.standardize else x_scale
+    units = Units(x_scale, y_scale, l1_scale, y_shift, column_shift)
 
-    # The loss minimises the intercept out, so any shift gives the same fit. These save digits.
-    if model.fit_intercept and isinstance(design, DenseDesign):
-        shift = _column_shift(design, lax.stop_gradient(weight))
-        design = design._replace(matrix=design.matrix - shift[None])
-        origin = origin._replace(columns=shift)
-    if model.fit_intercept and model.loss != "logistic":
-        origin = origin._replace(y=_response_shift(y, weight))
-
-    loss, labels_valid = _loss(model, y - origin.y[None], weight)
-    allowance = rounding(y.dtype, y.size)
-    centres = model.fit_intercept or model.standardize
-    mean = design.rmatvec(weight) / weight.sum() if centres else None
-    spread = design.squared_norms(weight, mean)
-    size = spread if mean is None else spread + weight.sum() * mean**2
-    usable, penalty_weight = spread > rounding(y.dtype, len(y)) ** 2 * size, model.penalty_weight
+    loss, labels_valid = _loss(model, y - y_shift[None], weight)
+    gamma = max(design.rounding, rounding(y.dtype, len(y)), rounding(y.dtype, y.size))
+    columns = _describe_columns(design, weight, model, gamma)
+    usable, penalty_weight = columns.varies, model.penalty_weight
     if penalty_weight is not None:
         if model.groups is not None:
             penalty_weight = take(penalty_weight, model.groups.labels)
         usable &= penalty_weight < jnp.inf
 
-    scale = safe_sqrt(spread / weight.sum()) if model.standardize else jnp.ones_like(spread)
-    norm = safe_sqrt(loss.smoothness * (spread if model.fit_intercept else size))
-    noise = allowance * safe_sqrt(loss.smoothness * size)
+    norm = safe_sqrt(loss.smoothness * columns.squared_norm)
     null_objective = loss.value(loss.predictor(jnp.zeros_like(loss.y)))
-    valid = labels_valid & jnp.isfinite(null_objective) & shards.all(jnp.isfinite(size).all())
-    gram = getattr(design, "gram", None)
-    if gram is not None:  # X may have been changed since, as by a gradient step
-        valid &= jnp.all(jnp.abs(jnp.diagonal(gram) - norm**2) <= 8 * allowance * size + noise**2)
+    penalty = _penalty(model, penalty_weight, columns.deviation, usable, l1_scale / y_scale)
+    valid = labels_valid & jnp.isfinite(null_objective) & shards.all(columns.valid)
     problem = Problem(
         design=design,
         loss=loss,
-        penalty=_penalty(model, penalty_weight, scale, usable),
+        penalty=penalty,
         norm=jnp.where(usable, norm, 0),
-        noise=jnp.where(usable, noise, 0),
-        mean=mean if model.fit_intercept else None,
+        noise=jnp.where(usable, gamma * loss.smoothness**0.5 * columns.size, 0),
+        mean=columns.mean if model.fit_intercept else None,
         null_objective=null_objective,
         valid=valid & shards.all(_options_valid(model, weight)),
         shards=shards,
+        rounding=gamma,
     )
     if model.groups is not None:
-        return with_groups(problem, model.groups), origin
-    return with_tasks(problem) if model.loss == "multitask" else problem, origin
+        return with_groups(problem, model.groups), units
+    return with_tasks(problem) if model.loss == "multitask" else problem, units
 
 
-def _column_shift(design: DenseDesign, weight: Vector) -> Features:
-    weight = _pooled(weight)
-    return dot(weight / weight.sum(), lax.stop_gradient(design.matrix))
+def with_gram_matrix(design: DenseDesign, weight: Vector, fit_intercept: bool) -> DenseDesign:
+    """Without its matrix: the Gram matrix of the squared loss, and the scale that it fixes."""
+    scaled = design.near_one(Shards())[0]
+    shifted = _conditioned(scaled, weight, fit_intercept, Shards())[0]
+    mean = _means(shifted, weight) if fit_intercept else None
+    return scaled._replace(matrix=None, gram=gram_matrix(shifted, weight, mean))  # type: ignore[arg-type]
+
+
+def _conditioned(
+    design: Design, weight: Vector, fit_intercept: bool, shards: Shards
+) -> tuple[Any, Scalar, Features | None]:
+    """The loss minimises the intercept out, so any shift gives the same fit. This saves digits."""
+    design, scale = design.near_one(shards)
+    if not (fit_intercept and isinstance(design, DenseDesign)):
+        return design, scale, None
+    weight, still = _pooled(lax.stop_gradient(weight)), lax.stop_gradient(design)
+    mean = still.rmatvec(weight / weight.sum())
+    # A constant column must become exact zeros.
+    reference = still.scaled(take(still.matrix, jnp.argmax(weight), axis=0))
+    is_near = jnp.abs(mean - reference) <= 2 * rounding(mean.dtype, weight.size, ROUGH) * jnp.abs(
+        mean
+    )
+    shift = jnp.where(is_near, reference, mean)
+    matrix = design.scaled(design.matrix) - shift[None]
+    return design._replace(matrix=matrix, root_scale=None), scale, shift
+
+
+class _Columns(NamedTuple):
+    mean: Features | None
+    squared_norm: Features  # centred if there is an intercept
+    size: Features  # what the error of a correlation is relative to
+    deviation: Features  # the standard deviation, or 1 unless the model standardises
+    varies: Bool[Array, " p"]  # a column that does not can have no coefficient
+    valid: Bool[Array, ""]
+
+
+def _describe_columns(design: Design, weight: Vector, model: Model, gamma: float) -> _Columns:
+    total, limits = row_sum(weight), jnp.finfo(weight.dtype)
+    mean = _means(design, weight) if model.fit_intercept or model.standardize else None
+    spread = design.squared_norms(weight, mean)
+    whole = spread if mean is None else spread + total * mean**2
+    varies, size, valid = spread > 0, safe_sqrt(whole), jnp.isfinite(whole).all()
+    if mean is not None:
+        is_dense = isinstance(design, DenseDesign)
+        varies = spread > 4 * gamma**2 * whole if is_dense else design.varies(weight)  # type: ignore[union-attr]
+    if mean is not None and model.fit_intercept:  # the residual sums to zero only to rounding
+        size += jnp.sqrt(total) * jnp.abs(mean)
+    if model.standardize:
+        valid &= jnp.all(~varies | (spread > weight.size * limits.tiny / limits.eps))
+    squared_norm = spread if model.fit_intercept else whole
+    if (gram := getattr(design, "gram", None)) is not None:
+        # X may have been changed since, as by a gradient step.
+        allowed = 8 * gamma * whole + 2 * weight.size * limits.tiny
+        valid &= jnp.all(jnp.abs(jnp.diagonal(gram) - squared_norm) <= allowed)
+    deviation = safe_sqrt(spread / total) if model.standardize else jnp.ones_like(spread)
+    return _Columns(mean, squared_norm, size, deviation, varies, valid)
+
+
+def _means(design: Design, weight: Vector) -> Features:
+    return design.rmatvec(weight, TIGHT) / row_sum(weight)
 
 
 @jax.custom_batching.custom_vmap
@@ -97,7 +145,9 @@ def _pool_batch(_size: int, _batched: list[bool], weight: Float[Array, "b n"]) -
 def _response_shift(y: Float[Array, "n *T"], weight: Vector) -> Float[Array, "*T"]:
     """The mean, measured from one of the values so that a constant y centres to exact zeros."""
     reference = take(y, jnp.argmax(weight), axis=0)
-    return lax.stop_gradient(reference + dot(weight, y - reference[None]) / weight.sum())
+    return lax.stop_gradient(
+        reference + row_sum(jax.vmap(jnp.multiply)(weight, y - reference[None])) / row_sum(weight)
+    )
 
 
 def _loss(model: Model, y: Float[Array, "n *T"], weight: Vector) -> tuple[Loss, Bool[Array, ""]]:
@@ -115,14 +165,14 @@ def _loss(model: Model, y: Float[Array, "n *T"], weight: Vector) -> tuple[Loss, 
 
 
 def _penalty(
-    model: Model, weight: Features | None, scale: Features, usable: Bool[Array, " p"]
+    model: Model, weight: Features | None, scale: Features, usable: Bool[Array, " p"], unit: Scalar
 ) -> Penalty:
     """Standardising a column is the same as scaling its penalty, which leaves X alone."""
     scale = jnp.where(usable, scale, 1)
     l1, l2 = scale if weight is None else jnp.where(usable, weight, 1) * scale, None
     if model.l1_ratio is not None:
         l1, l2 = model.l1_ratio * l1, (1 - model.l1_ratio) * l1 * scale
-    return Penalty(l1, l2, model.positive, model.may_have_unpenalised)
+    return Penalty(l1, l2, None if l2 is None else unit, model.positive, model.may_have_unpenalised)
 
 
 def _options_valid(model: Model, weight: Vector) -> Bool[Array, ""]:

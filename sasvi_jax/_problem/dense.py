@@ -4,22 +4,31 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._execution.indexing import take
+from sasvi_jax._execution.collectives import Shards
+from sasvi_jax._execution.indexing import entry, take
 from sasvi_jax._execution.loops import alike
 from sasvi_jax._problem.numerics import dot, dot_rows
+from sasvi_jax._problem.sums import ROUGH, accumulate, block_rows, rounding, row_products, row_sum
+from sasvi_jax._problem.units import root_of_scale
 
 _ROWS_PER_TRIP = 8
+_SAMPLED_ROWS, _SAMPLED_ENTRIES = 4, 2**14
 
 
 class DenseDesign(NamedTuple):
-    """The other fields repeat the matrix in forms that a batch reads faster."""
+    """X is `matrix` times the square of `root_scale`, a power of two that no product overflows by.
+
+    `transposed` and `gram` repeat it in forms that a batch reads faster.
+    """
 
     matrix: Float[Array, "n p"]
     transposed: Float[Array, "p n"] | None = None
-    gram: Float[Array, "p p"] | None = None  # in the loss's metric, centred with an intercept
+    gram: Float[Array, "p p"] | None = None  # of X, in the loss's metric, centred with an intercept
+    root_scale: Float[Array, ""] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -33,11 +42,29 @@ class DenseDesign(NamedTuple):
     def entries(self) -> int:
         return self.matrix.size
 
-    def rmatvec(self, vectors: Float[Array, "... n"]) -> Float[Array, "... p"]:
-        return dot(vectors, self.matrix)
+    @property
+    def rounding(self) -> float:
+        return rounding(self.dtype, self.shape[0])
+
+    def near_one(self, shards: Shards) -> tuple["DenseDesign", Float[Array, ""]]:
+        """Scaled by what a few rows show, and that scale. A Gram matrix has fixed it already."""
+        (n, p), root = self.shape, self.root_scale
+        if root is None:
+            rows = np.linspace(0, n - 1, min(max(_SAMPLED_ENTRIES // p, _SAMPLED_ROWS), n))
+            sample = take(lax.stop_gradient(self.matrix), jnp.asarray(rows, jnp.int32), axis=0)
+            root = root_of_scale(shards.max(jnp.abs(sample).max()))
+        return self._replace(root_scale=root), root**2
+
+    def scaled(self, values: Array, power: int = 2) -> Array:
+        return values if self.root_scale is None else values * self.root_scale**power
+
+    def rmatvec(
+        self, vectors: Float[Array, "... n"], at_once: int = ROUGH
+    ) -> Float[Array, "... p"]:
+        return self.scaled(row_products(self.scaled(vectors, 1), self.matrix, 0, at_once), 1)
 
     def matvec(self, coef: Float[Array, "... p"]) -> Float[Array, "... n"]:
-        return dot_rows(coef, self.matrix)
+        return self.scaled(dot_rows(self.scaled(coef, 1), self.matrix), 1)
 
     def matvec_at(self, indices: Int[Array, " k"], coef: Float[Array, " k"]) -> Float[Array, " n"]:
         return dot(coef, self.columns(indices))
@@ -45,18 +72,20 @@ class DenseDesign(NamedTuple):
     def rmatvec_at(
         self, indices: Int[Array, " k"], vectors: Float[Array, "... n"]
     ) -> Float[Array, "... k"]:
-        return dot(vectors, take(self.matrix, indices))
+        return row_products(vectors, self.scaled(take(self.matrix, indices)), 0, ROUGH)
 
     def columns(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
         if self.transposed is not None:
-            return take(self.transposed, indices, axis=0)
-        return take(self.matrix, indices).T
+            return self.scaled(take(self.transposed, indices, axis=0))
+        return self.scaled(take(self.matrix, indices).T)
 
     def squared_norms(
         self, weight: Float[Array, " n"], centre: Float[Array, " p"] | None
     ) -> Float[Array, " p"]:
+        """What underflows is rounded up, so that only a column of zeros has the norm 0."""
         centre = jnp.zeros(self.shape[1], self.dtype) if centre is None else centre
-        return _squared_norms(*alike((self.matrix, weight, centre)))
+        scale = self.scaled(jnp.ones((), self.dtype))
+        return _squared_norms(*alike((self.matrix, weight, centre, scale)))
 
 
 class GatheredDesign(NamedTuple):
@@ -68,37 +97,42 @@ class GatheredDesign(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return self.features.shape[1], self.features.shape[0]
 
-    def rmatvec(self, vectors: Float[Array, "... n"]) -> Float[Array, "... k"]:
-        return dot_rows(vectors, self.features)
+    def rmatvec(
+        self, vectors: Float[Array, "... n"], at_once: int = ROUGH
+    ) -> Float[Array, "... k"]:
+        return row_products(vectors, self.features, 1, at_once)
 
     def matvec(self, coef: Float[Array, "... k"]) -> Float[Array, "... n"]:
         return dot(coef, self.features)
 
 
-def _by_reduction(
-    matrix: Float[Array, "n p"], weight: Float[Array, " n"], centre: Float[Array, " p"]
-) -> Float[Array, " p"]:
-    return jnp.sum(weight[:, None] * (matrix - centre[None]) ** 2, axis=0)
+def _squares(values: Array, weight: Array, centre: Array, scale: Array) -> Array:
+    floor = jnp.where(weight > 0, jnp.finfo(values.dtype).tiny, 0).astype(values.dtype)
+    return weight * (values * scale - centre) ** 2 + jnp.where(values == 0, 0, floor)
 
 
-def _by_rows(
-    matrix: Float[Array, "n p"], weight: Float[Array, " n"], centre: Float[Array, " p"]
-) -> Float[Array, " p"]:
+def _by_reduction(matrix: Array, weight: Array, centre: Array, scale: Array) -> Float[Array, " p"]:
+    return row_sum(_squares(matrix, weight[:, None], centre[None], scale))
+
+
+def _by_rows(matrix: Array, weight: Array, centre: Array, scale: Array) -> Float[Array, " p"]:
     """On a CPU, XLA's reduction down the columns costs up to 30 passes, and this about one."""
+    rows, padded = weight.size, jnp.pad(weight, (0, -weight.size % _ROWS_PER_TRIP))
 
-    def add_row(total: Array, row: Array) -> tuple[Array, None]:
-        values = lax.dynamic_index_in_dim(matrix, row, keepdims=False)
-        return total + weight[row] * (values - centre) ** 2, None
+    def part(trip: Array) -> Array:
+        numbers = (trip * _ROWS_PER_TRIP + offset for offset in range(_ROWS_PER_TRIP))
+        terms = [_squares(entry(matrix, row), entry(padded, row), centre, scale) for row in numbers]
+        return sum(terms[1:], terms[0])
 
-    rows = jnp.arange(len(weight), dtype=jnp.uint32)
-    return lax.scan(add_row, jnp.zeros_like(centre), rows, unroll=_ROWS_PER_TRIP)[0]
+    trips = padded.size // _ROWS_PER_TRIP
+    return accumulate(part, trips, compensated=trips > block_rows(matrix.dtype, rows))
 
 
 @jax.custom_jvp
-def _squared_norms(
-    matrix: Float[Array, "n p"], weight: Float[Array, " n"], centre: Float[Array, " p"]
-) -> Float[Array, " p"]:
-    return lax.platform_dependent(matrix, weight, centre, cpu=_by_rows, default=_by_reduction)
+def _squared_norms(matrix: Array, weight: Array, centre: Array, scale: Array) -> Float[Array, " p"]:
+    return lax.platform_dependent(
+        matrix, weight, centre, scale, cpu=_by_rows, default=_by_reduction
+    )
 
 
 @_squared_norms.defjvp

@@ -1,116 +1,146 @@
-"""Feasible dual points and the duality gap. docs/mathematics.md has the derivations."""
+"""Feasible dual points and the duality gap. docs/mathematics.md has the derivations.
 
+The dual point is u = κ(r − δ). Here r is the residual as computed, δ meets the hidden constraints,
+and κ ≤ 1 meets all others.
+"""
+
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._problem.iterate import Iterate, correlation_error, l1_norm, mass, ridge_norm_squared
+from sasvi_jax._problem.hidden import Move, dual_move, is_hidden
+from sasvi_jax._problem.iterate import Iterate, correlation_error, l1_norm, ridge_norm_squared
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.penalty import Features
-from sasvi_jax._problem.problem import Problem
-
-_DISPROPORTION = 4
+from sasvi_jax._problem.problem import Hidden, Problem
 
 
-def feasible_level(problem: Problem, coef: Features, pull: Features) -> Scalar:
-    """The least λ whose dual constraints hold for correlations that pull this hard.
+class _Dual(NamedTuple):
+    """The point r − δ, for one set of hidden features or along an axis of them."""
 
-    An unpenalised feature allows no correlation at all, which can only hold to rounding.
-    """
-    l1 = problem.penalty.l1
-    if not problem.penalty.may_have_unpenalised:
-        return problem.largest(pull / l1)
-    floor = 2 * problem.noise * (problem.dual_radius + mass(problem, coef))
-    levels = jnp.where((l1 == 0) & ~(pull <= floor), jnp.inf, safe_divide(pull, l1))
-    return problem.largest(levels)
+    level: Float[Array, "*sets"]  # the least λ at which it is feasible
+    slack: Float[Array, "*sets"]  # λΩ(β) − ⟨Xβ, r − δ⟩, rounded up
+    move: Move
+    in_ridge: Float[Array, "*sets"]  # the length of δ in the ridge term's rows
 
 
 class GapParts(NamedTuple):
     """All that the gap needs of the features."""
 
-    predictor: Vector | None
-    loss: Scalar
-    level: Scalar
-    pairing: Scalar  # ⟨Xβ, residual⟩, rounded down
-    l1_norm: Scalar
+    point: Iterate  # without its vectors over the features
+    penalty: Scalar  # λΩ(β)
     ridge: Scalar
-    correction: Scalar  # ½‖δ‖², where δ moves the dual point onto the unresolved constraints
+    dual: _Dual
 
 
-def gap_parts(
-    problem: Problem, point: Iterate, lam: Scalar, tol: Scalar, independence: Array | float
-) -> GapParts:
-    """`independence` is the share of each column's squared norm that the support cannot fit."""
-    penalty, coef = problem.penalty, point.coef
-    correlation = penalty.less_ridge(point.correlation, coef, lam)
-    pull, bound = penalty.dual_norm(correlation), lam * penalty.l1
+def gap_parts(problem: Problem, point: Iterate, lam: Scalar, tol: Scalar) -> GapParts:
+    penalty = lam * l1_norm(problem, point.coef)
     error = correlation_error(problem, point)
-    norm = l1_norm(problem, coef)
-
-    # Scaling the residual cannot meet a constraint that is lost in rounding. The dual point is
-    # moved along that feature instead, which costs the square of the miss over the curvature.
-    optimal = lam * penalty.gradient(coef)
-    miss = jnp.where(coef == 0, pull - bound, jnp.abs(correlation - optimal))
-    independence = jnp.maximum(independence, epsilon(problem.dtype))
-    curvature = jnp.where(miss <= error, independence * problem.norm**2, 0)
-    curvature = curvature if penalty.l2 is None else curvature + lam * penalty.l2
-    is_moved = _is_unresolved(problem, point, bound, error, lam * norm, tol) & (curvature > 0)
-    if not penalty.is_separable:  # a group has one constraint, which no single feature can meet
-        is_moved &= bound == 0
-    costs = jnp.where(is_moved, jnp.maximum(miss + error, 0) ** 2 / (2 * curvature), 0)
-
-    most = penalty.dual_norm(correlation, error)
-    levels = jnp.where(is_moved | (problem.norm == 0) | (most <= 0), 0, most / penalty.l1)
-    pairing = problem.total(coef * jnp.where(is_moved, optimal, correlation))
-    pairing_error = safe_sqrt(problem.total(jnp.where(is_moved, 0, coef * error) ** 2))
+    dual = partial(_dual, problem, point, error, lam, tol, penalty)
+    has_sets = problem.hidden is not None and problem.hidden.gain.ndim > 0
+    predictor = None if problem.loss.is_quadratic else point.predictor
     return GapParts(
-        predictor=None if problem.loss.is_quadratic else point.predictor,
-        loss=point.loss,
-        level=problem.largest(levels),
-        pairing=pairing - pairing_error,
-        l1_norm=norm,
-        ridge=ridge_norm_squared(problem, coef, lam),
-        correction=problem.total(costs),
+        point=point._replace(coef=None, correlation=None, fitted=None, predictor=predictor),  # type: ignore[arg-type]
+        penalty=penalty,
+        ridge=ridge_norm_squared(problem, point.coef, lam),
+        dual=(jax.vmap(dual) if has_sets else dual)(problem.hidden),
     )
 
 
-def _is_unresolved(
-    problem: Problem, point: Iterate, bound: Features, error: Features, penalty: Scalar, tol: Scalar
-) -> Bool[Array, " p"]:
-    """Features with so large a norm or so small a penalty that rounding alone would fail `tol`.
+def _dual(
+    problem: Problem,
+    point: Iterate,
+    error: Features,
+    lam: Scalar,
+    tol: Scalar,
+    whole_penalty: Scalar,
+    hidden: Hidden | None,
+) -> _Dual:
+    penalty, coef, zero = problem.penalty, point.coef, jnp.zeros_like(lam)
+    correlation, bound = penalty.less_ridge(point.correlation, coef, lam), lam * penalty.l1
+    is_exact: Bool[Array, " p"] = problem.norm == 0  # its constraint holds, and it adds no slack
+    move, in_ridge = Move(zero, zero, zero), zero
 
-    Scaling the residual by 1 − ν costs ν·penalty + ν²·loss. Where all features round alike, the
-    first term is the true limit of the dtype, and none is excused for it.
-    """
-    budget, usual = tol * problem.null_objective / 4, problem.total(jnp.abs(point.coef) * error)
-    by_loss = safe_sqrt(2 * budget / point.loss)
-    is_free = (bound == 0) & (problem.norm > 0)
-    hopeless = jnp.where(usual <= budget, by_loss, jnp.maximum(by_loss, 1))
-    extreme = jnp.minimum(jnp.maximum(2 * budget, _DISPROPORTION * usual) / penalty, hopeless)
-    has_extreme = problem.total((is_free | (error > extreme * bound)).astype(bound.dtype)) > 0
-    return has_extreme & (is_free | (error > jnp.minimum(budget / penalty, by_loss) * bound))
+    def miss() -> Features:
+        """Negative for a zero with room to spare."""
+        off_support = penalty.dual_norm(correlation) - bound
+        return jnp.where(
+            coef == 0, off_support, jnp.abs(correlation - lam * penalty.gradient(coef))
+        )
+
+    if hidden is not None:
+        is_moved = is_hidden(problem, hidden.threshold) & ((bound == 0) | (miss() <= 2 * error))
+        misses = (jnp.where(is_moved & (miss() > -error), x, 0) for x in (miss().clip(0), error))
+        found = dual_move(problem, hidden, point, *misses, tol)  # type: ignore[call-arg]
+        is_proved = found.length < jnp.inf
+        move = jax.tree.map(lambda part: jnp.where(is_proved, part, 0), found)
+        is_exact |= is_moved & is_proved
+        error = error + move.spill * problem.norm
+    if penalty.l2 is not None and penalty.is_separable:
+        # A feature's ridge row is its own, so a move there disturbs no other.
+        needed = jnp.maximum(miss() + error, 0)
+        cost, relative = safe_divide(needed**2, 2 * lam * penalty.l2), needed / bound
+        is_cheaper = cost < relative * (whole_penalty + relative * point.loss)
+        is_moved = ~is_exact & (penalty.l2 > 0) & (error > tol / 2 * bound) & is_cheaper
+        in_ridge = safe_sqrt(2 * problem.total(jnp.where(is_moved, cost, 0)))
+        is_exact |= is_moved
+
+    most = penalty.dual_norm(correlation, error)
+    levels = jnp.where(is_exact | (most <= 0), 0, most / penalty.l1)
+    slack = lam * penalty.terms(coef) - coef * correlation + penalty.pairing_error(coef, error)
+    return _Dual(
+        problem.largest(levels), problem.total(jnp.where(is_exact, 0, slack)), move, in_ridge
+    )
 
 
 def gap_from_parts(
-    problem: Problem, parts: GapParts, lam: Scalar, outside_level: Array | float = 0.0
+    problem: Problem,
+    parts: GapParts,
+    lam: Scalar,
+    outside_level: Array | float = 0.0,
+    outside_norm: Array | float = 0.0,
 ) -> Scalar:
-    """The gap over the objective at zero. `outside_level` speaks for features not in `parts`."""
-    shrink = lam / jnp.maximum(lam, jnp.maximum(parts.level, outside_level))
-    misfit = (1 - shrink) ** 2 * parts.ridge / 2
-    if parts.predictor is None:
-        misfit += (1 - shrink) ** 2 * parts.loss
-    else:
-        misfit += problem.loss.shrinkage_gap(parts.predictor, shrink)
-    gap = (safe_sqrt(misfit) + jnp.sqrt(parts.correction)) ** 2
-    gap += jnp.abs(lam * parts.l1_norm - shrink * parts.pairing)
+    """The gap over the objective at zero.
+
+    For the features that `parts` leaves out, `outside_level` is the least λ at which r is feasible,
+    and `outside_norm` the largest norm over l1.
+    """
+    point, loss = parts.point, problem.loss
+
+    def gap_at(dual: _Dual) -> Scalar:
+        spilled = jnp.where(dual.move.spill > 0, dual.move.spill * outside_norm, 0)
+        kappa = lam / jnp.maximum(lam, jnp.maximum(dual.level, outside_level + spilled))
+        distance = (1 - kappa) * point.length + dual.move.length  # ‖r − u‖
+        if point.predictor is None:
+            of_loss = (distance + point.fit_error) ** 2 / 2
+        else:
+            of_loss = _of_curved_loss(problem, point, point.predictor, kappa, dual.move, distance)
+        of_ridge = ((1 - kappa) * jnp.sqrt(parts.ridge) + dual.in_ridge) ** 2 / 2
+        of_penalty = (1 - kappa) * parts.penalty + jnp.where(kappa > 0, kappa * dual.slack, 0)
+        return of_loss + of_ridge + jnp.abs(of_penalty)
+
+    gap = jax.vmap(gap_at)(parts.dual).min() if parts.dual.level.ndim else gap_at(parts.dual)
+    # The weights in the penalty are rounded too, above all if they are standard deviations.
+    gap += problem.rounding * (parts.penalty + parts.ridge + 4 * gap)
     # Only the zero solution can be certified beyond the precision of the dtype.
-    floor = epsilon(problem.dtype) * jnp.sign(parts.l1_norm)
+    floor = epsilon(loss.y.dtype) * jnp.sign(parts.penalty)
     return jnp.maximum(safe_divide(gap, problem.null_objective), floor)
 
 
-def relative_gap(
-    problem: Problem, point: Iterate, lam: Scalar, tol: Scalar, independence: Array | float
+def _of_curved_loss(
+    problem: Problem, point: Iterate, predictor: Vector, kappa: Scalar, move: Move, distance: Scalar
 ) -> Scalar:
-    return gap_from_parts(problem, gap_parts(problem, point, lam, tol, independence), lam)
+    """At the predictor as computed, and what its error can add."""
+    loss, error = problem.loss, point.fit_error
+    assert point.imbalance is not None
+    at_computed = loss.shrinkage_gap(predictor, kappa, move.share + point.imbalance.share)
+    distance += point.imbalance.length
+    return at_computed + error * (distance + loss.curvature_bound(predictor, error) * error / 2)
+
+
+def relative_gap(problem: Problem, point: Iterate, lam: Scalar, tol: Scalar) -> Scalar:
+    return gap_from_parts(problem, gap_parts(problem, point, lam, tol), lam)

@@ -1,5 +1,7 @@
 """The Gram matrix of a dense design, which spares a solver every further pass over X."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,30 +9,32 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from sasvi_jax._problem.numerics import dot_rows
+from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.sums import FOR_GRAM, ROUGH, row_products
 
 _SMALLEST_TILE = 100
 _MOST_TILES = 10
 
 
 def gram_matrix(
-    matrix: Float[Array, "n p"], weight: Float[Array, " n"], centre: Float[Array, " p"] | None
+    design: DenseDesign, weight: Float[Array, " n"], centre: Float[Array, " p"] | None
 ) -> Float[Array, "p p"]:
+    matrix = design.scaled(design.matrix)
     centred = matrix if centre is None else matrix - centre[None]
-    return products_of_rows(centred.T * jnp.sqrt(weight)[None], 2 * _SMALLEST_TILE)
+    return products_of_rows(centred.T * jnp.sqrt(weight)[None], 2 * _SMALLEST_TILE, FOR_GRAM)
 
 
-def products_of_rows(features: Float[Array, "p n"], tiled_from: int) -> Float[Array, "p p"]:
+def products_of_rows(
+    features: Float[Array, "p n"], tiled_from: int, at_once: int = ROUGH
+) -> Float[Array, "p p"]:
+    product = partial(row_products, axis=1, at_once=at_once)
     if len(features) < tiled_from:
-        return _at_once(features)
-    return lax.platform_dependent(features, cpu=_by_tiles, default=_at_once)
+        return product(features, features)
+    by_tiles = partial(_by_tiles, product)
+    return lax.platform_dependent(features, cpu=by_tiles, default=lambda x: product(x, x))
 
 
-def _at_once(features: Float[Array, "p n"]) -> Float[Array, "p p"]:
-    return dot_rows(features, features)
-
-
-def _by_tiles(features: Float[Array, "p n"]) -> Float[Array, "p p"]:
+def _by_tiles(product: Callable[..., Array], features: Float[Array, "p n"]) -> Float[Array, "p p"]:
     """XLA has no symmetric product. Mirroring the tiles of one triangle saves nearly half."""
     width = len(features)
     tiles = min(round((width / 32) ** 0.5), width // _SMALLEST_TILE, _MOST_TILES)
@@ -39,7 +43,7 @@ def _by_tiles(features: Float[Array, "p n"]) -> Float[Array, "p p"]:
     starts = np.minimum(np.arange(tiles) * side, width - side).astype(np.uint32)
 
     def fill(gram: Float[Array, "p p"], corner: Any) -> tuple[Float[Array, "p p"], None]:
-        tile = dot_rows(*(lax.dynamic_slice_in_dim(features, start, side) for start in corner))
+        tile = product(*(lax.dynamic_slice_in_dim(features, start, side) for start in corner))
         gram = lax.dynamic_update_slice(gram, tile, corner)
         return lax.dynamic_update_slice(gram, tile.T, corner[::-1]), None
 

@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, Int
 from sasvi_jax._execution.indexing import take
 from sasvi_jax._problem.data import Groups
 from sasvi_jax._problem.dense import DenseDesign
-from sasvi_jax._problem.numerics import dot, safe_divide, safe_sqrt
+from sasvi_jax._problem.numerics import dot, epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.partition import Labelled, Partition, Rows
 from sasvi_jax._problem.penalty import Features, GroupPenalty
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.sums import TIGHT, row_products
 from sasvi_jax._problem.tasks import TaskDesign
 
 _ENTRIES_PER_TRIP = 2**18
@@ -37,7 +38,7 @@ def with_groups(problem: Problem, groups: Groups) -> Problem:
 def with_tasks(problem: Problem) -> Problem:
     """`problem` has the loss of all tasks already, and the rest for one."""
     partition = Rows(problem.loss.tasks)
-    penalty, norm = jax.tree.map(partition.spread, (problem.penalty, problem.norm))
+    penalty, norm = problem.penalty.by_feature(partition.spread), partition.spread(problem.norm)
     # The tasks' errors share the norm of the whole residual: their squares sum to one task's.
     noise = partition.spread(problem.noise) / partition.tasks**0.5
     design = TaskDesign(problem.design, partition.tasks)
@@ -47,7 +48,10 @@ def with_tasks(problem: Problem) -> Problem:
 
 def _with_penalty(problem: Problem, reach: Features, partition: Partition) -> Problem:
     fields: Any = vars(problem.penalty)
-    return replace(problem, penalty=GroupPenalty(**fields, reach=reach, partition=partition))
+    penalty = GroupPenalty(**fields, reach=reach, partition=partition)
+    # A group's norm is one more sum, and its error counts as one of the correlations.
+    in_norm = max(partition.largest, problem.loss.tasks) * epsilon(problem.dtype) / 4
+    return replace(problem, penalty=penalty, noise=problem.noise * (1 + in_norm / problem.rounding))
 
 
 def _squared_spectral_norms(
@@ -60,7 +64,7 @@ def _squared_spectral_norms(
     def of_piece(indices: Int[Array, " m"]) -> Float[Array, ""]:
         columns = jax.vmap(loss.centred)(problem.design.columns(indices))
         columns *= take(scale, indices)[:, None]
-        power = dot(columns * loss.metric[None], columns.T)
+        power = row_products(columns * loss.metric[None], columns, 1, TIGHT)
         trace = jnp.trace(power)
         power = safe_divide(power, trace)
         for _ in range(_SQUARINGS):

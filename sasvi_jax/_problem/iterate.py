@@ -6,9 +6,17 @@ import jax.numpy as jnp
 
 from sasvi_jax._problem.dense import GatheredDesign
 from sasvi_jax._problem.loss import Scalar, Vector
-from sasvi_jax._problem.numerics import epsilon, likely_rounding, safe_divide, safe_sqrt
+from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.sums import FOR_GRAM, TIGHT, row_dot, row_sum
+
+
+class Imbalance(NamedTuple):
+    """With an intercept a dual point sums to zero, which a multiple of the curvature restores."""
+
+    share: Scalar  # that multiple
+    length: Scalar
 
 
 class Iterate(NamedTuple):
@@ -19,69 +27,87 @@ class Iterate(NamedTuple):
     fitted: Vector | None
     predictor: Vector | None
     loss: Scalar
-    loss_error: Scalar
+    loss_error: Scalar  # an estimate, which steers the solver and proves nothing
+    length: Scalar  # of the residual
     blur: Scalar  # the error of correlation j is at most `blur` times that feature's noise
+    fit_error: Scalar  # bounds the distance from the predictor to the exact Xβ + b
+    imbalance: Imbalance | None  # a quadratic loss centres its residual instead
 
 
-def evaluate(problem: Problem, coef: Features, fitted: Vector | None = None) -> Iterate:
+def evaluate(
+    problem: Problem, coef: Features, fitted: Vector | None = None, at_once: int = TIGHT
+) -> Iterate:
+    """`at_once` trades the accuracy of the correlations for speed."""
+    loss, eps = problem.loss, epsilon(problem.dtype)
     fitted = problem.matvec(coef) if fitted is None else fitted
-    predictor = problem.loss.predictor(fitted)
-    r, loss = residual(problem, predictor), problem.loss.value(predictor)
-    length = safe_sqrt(2 * loss if problem.loss.is_quadratic else problem.loss.inner(r, r))
+    predictor = loss.predictor(fitted)
+    r, value = residual(problem, predictor), loss.value(predictor)
+    length = safe_sqrt(2 * value if loss.is_quadratic else loss.inner(r, r))
 
-    eps, extent = epsilon(problem.dtype), _extent(problem, coef)
-    loss_error = eps * (4 * loss + extent * (length / 2 + eps * extent))
-    if not problem.loss.is_quadratic:
-        extent = _softened_extent(problem, coef, predictor)
-    blur = (_likely_rounding(problem) * length + 2 * eps * extent) / problem.rounding
-    return Iterate(coef, problem.rmatvec(r), fitted, predictor, loss, loss_error, blur)
+    extent, (terms, size) = _extent(problem, coef), _terms(problem, coef)
+    loss_error = eps * (4 * value + extent * (length / 2 + eps * extent))
+    blur, imbalance = problem.roughness(at_once) * length, None
+    if loss.is_quadratic:
+        fit_error = terms * eps / 2 * size + problem.rounding * (size + problem.dual_radius)
+    else:
+        fit_error = eps * (terms / 2 * size + safe_sqrt(loss.inner(predictor, predictor)))
+        extent, imbalance = (
+            _softened_extent(problem, coef, predictor),
+            _imbalance(problem, predictor),
+        )
+        blur += imbalance.length / problem.rounding
+    # No proof needs this margin. With it, a check from the exact residual finds no larger gap.
+    blur += 2 * eps * extent / problem.rounding
+    correlation, fit_error = problem.rmatvec(r, at_once), jnp.where(terms > 0, fit_error, 0)
+    return Iterate(
+        coef, correlation, fitted, predictor, value, loss_error, length, blur, fit_error, imbalance
+    )
 
 
 def evaluate_by_gram(
     problem: Problem, coef: Features, null: Features, correlation: Features
 ) -> Iterate:
     """From Xᵀy (`null`) and Xᵀy − Gβ. That difference cancels, so it is less exact."""
-    loss = problem.null_objective - problem.total(coef * (null + correlation)) / 2
+    terms, size = _terms(problem, coef)
+    extent = problem.dual_radius + size
+    relative = problem.roughness(FOR_GRAM) * problem.rounding + terms * epsilon(problem.dtype) / 2
+    loss = jnp.maximum(problem.null_objective - problem.total(coef * (null + correlation)) / 2, 0)
+    loss_error = relative * extent**2
+    length, blur = jnp.sqrt(2 * (loss + loss_error)), relative * extent / problem.rounding
+    of_intercept = problem.rounding * size
+    return Iterate(
+        coef, correlation, None, None, loss, loss_error, length, blur, of_intercept, None
+    )
 
-    extent = _extent(problem, coef)
-    error = _likely_rounding(problem) * extent
-    blur = error / problem.rounding
-    return Iterate(coef, correlation, None, None, jnp.maximum(loss, 0), error * extent, blur)
 
-
-def null_iterate(problem: Problem) -> Iterate:
-    return evaluate(problem, jnp.zeros_like(problem.norm), jnp.zeros_like(problem.loss.y))
+def null_iterate(problem: Problem, at_once: int = TIGHT) -> Iterate:
+    return evaluate(problem, jnp.zeros_like(problem.norm), jnp.zeros_like(problem.loss.y), at_once)
 
 
 def residual(problem: Problem, predictor: Vector | None) -> Vector:
-    """Centred once more, since a column's mean multiplies what rounding left of its sum."""
+    """Centred once more if that is allowed, since a column's mean multiplies what is left."""
     assert predictor is not None
-    return problem.loss.centred(problem.loss.residual(predictor))
+    r = problem.loss.residual(predictor)
+    return problem.loss.centred(r) if problem.loss.is_quadratic else r
 
 
 def correlation_error(problem: Problem, point: Iterate) -> Features:
     error = problem.noise * point.blur
-    if problem.loss.is_quadratic or not isinstance(problem.design, GatheredDesign):
+    if point.imbalance is None or not isinstance(problem.design, GatheredDesign):
         return error
     # A logistic residual can be all but zero in the rows where a column is large.
     assert point.predictor is not None
     loss, sizes = problem.loss, GatheredDesign(jnp.abs(problem.design.features))
-    in_product = (
-        _likely_rounding(problem) * loss.metric * jnp.abs(residual(problem, point.predictor))
-    )
+    in_product = problem.rounding * loss.metric * loss.residual_size(point.predictor)
     terms = 1 + jnp.abs(point.predictor) + sizes.matvec(jnp.abs(point.coef))
-    in_residual = epsilon(problem.dtype) * loss.curvature(point.predictor) * terms
-    return jnp.minimum(error, sizes.rmatvec(in_product + in_residual))
+    shares = epsilon(problem.dtype) * terms + point.imbalance.share
+    by_rows = sizes.rmatvec(in_product + shares * loss.curvature(point.predictor))
+    return jnp.minimum(error, 1.01 * by_rows)
 
 
 def mass(problem: Problem, coef: Features) -> Scalar:
     """Σ |βⱼ| ‖xⱼ‖, which the worst rounding error of Xβ is proportional to."""
     return problem.total(jnp.abs(coef) * problem.noise) / problem.rounding
-
-
-def _likely_mass(problem: Problem, coef: Features) -> Scalar:
-    """As `mass`, for errors that do not all share a sign."""
-    return safe_sqrt(problem.total((coef * (problem.noise / problem.rounding)) ** 2))
 
 
 def l1_norm(problem: Problem, coef: Features) -> Scalar:
@@ -99,9 +125,33 @@ def objective(problem: Problem, point: Iterate, lam: Scalar) -> Scalar:
     return point.loss + penalty
 
 
+def _terms(problem: Problem, coef: Features) -> tuple[Scalar, Scalar]:
+    """How many terms an entry of Xβ has at most, and their size. A zero adds no rounding."""
+    nonzero = problem.total((coef != 0).astype(jnp.int32)).astype(coef.dtype)
+    spread = problem.loss.tasks**0.5  # the tasks share their feature's noise
+    return nonzero, spread * mass(problem, coef)
+
+
+def _imbalance(problem: Problem, predictor: Vector) -> Imbalance:
+    loss, zero = problem.loss, jnp.zeros((), problem.dtype)
+    if not loss.fit_intercept:
+        return Imbalance(zero, zero)
+    total = jnp.abs(row_dot(loss.metric, loss.residual(predictor)))
+    total += problem.rounding * row_dot(loss.metric, loss.residual_size(predictor))
+    curvature = loss.curvature(predictor)
+    share = jnp.where(total == 0, 0, 1.01 * total / row_sum(curvature))
+    return Imbalance(
+        share, share * safe_sqrt(row_dot(curvature, safe_divide(curvature, loss.metric)))
+    )
+
+
 def _extent(problem: Problem, coef: Features) -> Scalar:
-    """The size of the terms of y − Xβ."""
+    """The likely size of the terms of y − Xβ."""
     return problem.dual_radius + _likely_mass(problem, coef)
+
+
+def _likely_mass(problem: Problem, coef: Features) -> Scalar:
+    return safe_sqrt(problem.total((coef * (problem.noise / problem.rounding)) ** 2))
 
 
 def _softened_extent(problem: Problem, coef: Features, predictor: Vector) -> Scalar:
@@ -112,7 +162,3 @@ def _softened_extent(problem: Problem, coef: Features, predictor: Vector) -> Sca
     cancelled = _likely_mass(problem, coef) - safe_sqrt(loss.inner(predictor, predictor))
     share = loss.inner(bend, bend) / loss.metric.sum()
     return safe_sqrt(loss.inner(own, own)) + safe_sqrt(share) * jnp.maximum(cancelled, 0)
-
-
-def _likely_rounding(problem: Problem) -> float:
-    return likely_rounding(problem.dtype, problem.loss.rows)

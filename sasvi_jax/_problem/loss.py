@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.static import static
-from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
+from sasvi_jax._problem.numerics import epsilon, safe_divide
+from sasvi_jax._problem.sums import row_dot, row_sum
 
 Vector = Float[Array, " n"]
 Scalar = Float[Array, ""]
@@ -48,14 +49,14 @@ class Loss:
         return self.smoothness * self.weight
 
     def inner(self, left: Vector, right: Vector) -> Scalar:
-        return dot(self.metric * left, right)
+        return row_dot(self.metric * left, right)
 
     def centred(self, vector: Vector, weight: Vector | None = None) -> Vector:
         """The part of `vector` that an intercept cannot fit."""
         weight = self.weight if weight is None else weight
         if not self.fit_intercept:
             return vector
-        return vector - safe_divide(dot(weight, vector), weight.sum())
+        return vector - safe_divide(row_dot(weight, vector), row_sum(weight))
 
     def predictor(self, fitted: Vector) -> Vector:
         return self.with_intercept(fitted, self.intercept(fitted))
@@ -75,8 +76,25 @@ class Loss:
     def curvature(self, predictor: Vector) -> Vector:
         raise NotImplementedError
 
-    def shrinkage_gap(self, predictor: Vector, shrink: Scalar) -> Scalar:
-        """The loss's part of the duality gap, at the dual point `shrink * residual`."""
+    def cost_of_shift(self, error: Float[Array, "L T"]) -> Float[Array, " L"]:
+        """The most that the loss rises by if the best intercepts are missed by these errors."""
+        return row_sum(self.metric) / self.tasks * jnp.sum(error**2, axis=1) / 2
+
+    def residual_size(self, predictor: Vector) -> Vector:
+        """What the rounding error of each residual is relative to."""
+        return jnp.abs(self.residual(predictor))
+
+    def curvature_bound(self, predictor: Vector, distance: Scalar) -> Array | float:
+        """The most that the curvature exceeds the metric by, within `distance` of `predictor`."""
+        return 1.0
+
+    def shrinkage_gap(
+        self, predictor: Vector, shrink: Scalar, share: Array | float = 0.0
+    ) -> Scalar:
+        """The loss's part of the duality gap, at the dual point `shrink * residual`.
+
+        It is a bound if each residual is first moved by up to `share` times curvature / metric.
+        """
         raise NotImplementedError
 
 
@@ -91,10 +109,10 @@ class SquaredLoss(Loss):
     def intercept(self, fitted: Vector) -> Scalar:
         if not self.fit_intercept:
             return jnp.zeros((), fitted.dtype)
-        return dot(self.weight, self.y - fitted) / self.weight.sum()
+        return row_dot(self.weight, self.y - fitted) / row_sum(self.weight)
 
     def value(self, predictor: Vector) -> Scalar:
-        return dot(self.weight, (self.y - predictor) ** 2) / 2
+        return row_dot(self.weight, (self.y - predictor) ** 2) / 2
 
     def residual(self, predictor: Vector) -> Vector:
         return self.y - predictor
@@ -102,8 +120,11 @@ class SquaredLoss(Loss):
     def curvature(self, predictor: Vector) -> Vector:
         return self.weight
 
-    def shrinkage_gap(self, predictor: Vector, shrink: Scalar) -> Scalar:
-        return (1 - shrink) ** 2 * self.value(predictor)
+    def shrinkage_gap(
+        self, predictor: Vector, shrink: Scalar, share: Array | float = 0.0
+    ) -> Scalar:
+        distances = (1 - shrink) * self.residual_size(predictor) + share
+        return self.inner(distances, distances) / 2
 
 
 @jax.tree_util.register_dataclass
@@ -123,7 +144,7 @@ class LogisticLoss(Loss):
         return _logistic_intercept(self, fitted)
 
     def value(self, predictor: Vector) -> Scalar:
-        return dot(self.weight, jax.nn.softplus(-self.y * predictor))
+        return row_dot(self.weight, jax.nn.softplus(-self.y * predictor))
 
     def residual(self, predictor: Vector) -> Vector:
         return self.y * jax.nn.sigmoid(-self.y * predictor) / self.smoothness
@@ -131,13 +152,18 @@ class LogisticLoss(Loss):
     def curvature(self, predictor: Vector) -> Vector:
         return self.weight * jax.nn.sigmoid(predictor) * jax.nn.sigmoid(-predictor)
 
-    def shrinkage_gap(self, predictor: Vector, shrink: Scalar) -> Scalar:
+    def shrinkage_gap(
+        self, predictor: Vector, shrink: Scalar, share: Array | float = 0.0
+    ) -> Scalar:
         """The divergence of the shrunk from the fitted probabilities of the wrong label."""
-        margin = self.y * predictor
+        share = jnp.where(shrink == 0, 0, share).astype(shrink.dtype)
+        margin, shrink = self.y * predictor, shrink * (1 - jnp.minimum(share, 1))
         wrong = jax.nn.sigmoid(-margin)
         right = jax.nn.sigmoid(margin) + (1 - shrink) * wrong
         log_ratio = jax.nn.softplus(jnp.log1p(-shrink) - margin)
-        return dot(self.weight, wrong * xlogy(shrink, shrink) + right * log_ratio)
+        divergence = row_dot(self.weight, wrong * xlogy(shrink, shrink) + right * log_ratio)
+        upwards = share**2 * row_sum(self.curvature(predictor))
+        return jnp.where(share <= 1, divergence + upwards, jnp.inf)
 
 
 @jax.custom_jvp
@@ -154,7 +180,7 @@ def _logistic_intercept(loss: LogisticLoss, fitted: Vector) -> Scalar:
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         point, low, high, _, steps = state
-        pull = dot(loss.metric, loss.residual(fitted + point))
+        pull = row_dot(loss.metric, loss.residual(fitted + point))
         low, high = jnp.where(pull > 0, point, low), jnp.where(pull < 0, point, high)
         step = jnp.where(pull == 0, 0, pull / loss.curvature(fitted + point).sum())
         done = ~(jnp.abs(step) > small)
@@ -162,7 +188,7 @@ def _logistic_intercept(loss: LogisticLoss, fitted: Vector) -> Scalar:
         following = jnp.where(inside | done, point + step, (low + high) / 2)
         return following, low, high, done | (following == point), steps + 1
 
-    start = log_odds - dot(loss.weight, fitted) / loss.weight.sum()
+    start = log_odds - row_dot(loss.weight, fitted) / row_sum(loss.weight)
     is_invalid = jnp.isnan(start)
     state: Any = (start, low, high, is_invalid, is_invalid.astype(jnp.int32))
     return loops.while_loop(lambda s: ~s[3] & (s[4] < _MAX_INTERCEPT_STEPS), improve, state)[0]
@@ -173,7 +199,7 @@ def _logistic_intercept_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar
     intercept = _logistic_intercept(*primals)
 
     def pull(loss: LogisticLoss, fitted: Vector) -> Scalar:
-        return dot(loss.metric, loss.residual(fitted + intercept))
+        return row_dot(loss.metric, loss.residual(fitted + intercept))
 
     loss, fitted = primals
     stiffness = loss.curvature(fitted + intercept).sum()

@@ -1,6 +1,5 @@
 """Arithmetic that every stage shares: full-precision products and rounding allowances."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,21 +29,6 @@ def cast(value: Any, dtype: np.dtype) -> Any:
 
 def epsilon(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps)
-
-
-def rounding(dtype: Any, terms: int) -> float:
-    """The error allowed for in an inner product of `terms` terms, relative to the two norms.
-
-    float64 can afford the worst case. float32 takes the growth of independent errors, since the
-    worst case would keep every feature of a tall problem.
-    """
-    is_double = jnp.finfo(dtype).bits == 64
-    return epsilon(dtype) * (4 + terms) if is_double else likely_rounding(dtype, terms)
-
-
-def likely_rounding(dtype: Any, terms: int) -> float:
-    """As `rounding`, for errors that do not all share a sign."""
-    return epsilon(dtype) * (4 + math.sqrt(terms))
 
 
 def largest(values: Float[Array, "... k"]) -> Float[Array, "..."]:

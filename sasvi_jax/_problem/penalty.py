@@ -3,8 +3,9 @@
 Each answers in one number a coefficient, so that the stages after this need not tell them apart.
 """
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,11 +24,28 @@ Features = Float[Array, " p"]
 @dataclass(frozen=True)
 class Penalty:
     l1: Features
-    l2: Features | None
+    ridge: Features | None
+    ridge_unit: Scalar | None  # lanes may differ in this, and still share `ridge`
     positive: bool = static()
     may_have_unpenalised: bool = static()
 
     is_separable: ClassVar[bool] = True
+
+    @property
+    def l2(self) -> Features | None:
+        return None if self.ridge is None else self.ridge * self.ridge_unit
+
+    def without_ridge(self) -> Self:
+        return replace(self, ridge=None, ridge_unit=None)
+
+    def by_feature(self, function: Callable[[Array], Array]) -> Self:
+        """Applies `function` to each vector over the features."""
+        l1, ridge = jax.tree.map(function, (self.l1, self.ridge))
+        return replace(self, l1=l1, ridge=ridge)
+
+    def pairing_error(self, coef: Features, error: Features) -> Features:
+        """They sum to a bound on ⟨β, e⟩, where e is the error of the correlations."""
+        return jnp.abs(coef) * error
 
     def dual_norm(self, correlation: Array, error: Array | None = None) -> Array:
         """What is compared with λ·l1 to tell whether a feature leaves zero, at its largest."""
@@ -81,8 +99,14 @@ class GroupPenalty(Penalty):
         return self.norms(safe_divide(correlation, self.l1))
 
     def dual_norm(self, correlation: Array, error: Array | None = None) -> Array:
-        size = jnp.abs(correlation) if error is None else jnp.abs(correlation) + error
-        return jnp.where(self.l1 > 0, self.l1 * self.levels(size), size)
+        size = jnp.where(self.l1 > 0, self.l1 * self.levels(correlation), jnp.abs(correlation))
+        if error is None:
+            return size
+        underflow = (self.partition.largest * jnp.finfo(size.dtype).tiny) ** 0.5 * self.l1
+        return size + self.dual_norm(error) + underflow
+
+    def pairing_error(self, coef: Features, error: Features) -> Features:
+        return jnp.where(self.l1 > 0, self.terms(coef) * self.levels(error), jnp.abs(coef) * error)
 
     def terms(self, coef: Features) -> Features:
         return coef * self.gradient(coef)
@@ -106,5 +130,7 @@ class GroupPenalty(Penalty):
         return self.partition.members(mask, size)
 
     def select(self, indices: Int[Array, " k"]) -> "GroupPenalty":
-        l1, l2, reach = jax.tree.map(lambda x: take(x, indices), (self.l1, self.l2, self.reach))
-        return replace(self, l1=l1, l2=l2, reach=reach, partition=self.partition.select(indices))
+        reach, partition = take(self.reach, indices), self.partition.select(indices)
+        return replace(
+            self.by_feature(lambda x: take(x, indices)), reach=reach, partition=partition
+        )

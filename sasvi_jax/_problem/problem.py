@@ -2,18 +2,29 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Num
 
 from sasvi_jax._execution.collectives import Shards
+from sasvi_jax._execution.static import static
 from sasvi_jax._problem.dense import GatheredDesign
 from sasvi_jax._problem.loss import Loss, Scalar, Vector
-from sasvi_jax._problem.numerics import rounding, safe_sqrt
+from sasvi_jax._problem.numerics import safe_sqrt
 from sasvi_jax._problem.penalty import Features, GroupPenalty, Penalty
+from sasvi_jax._problem.sums import TIGHT, rounding
 from sasvi_jax._problem.tasks import TaskDesign
+
+
+class Hidden(NamedTuple):
+    """What is proved of the columns whose noise is above `threshold` times l1; see `hidden.py`."""
+
+    threshold: Float[Array, "*sets"]
+    gain: Float[Array, "*sets"]  # at least 1 / σ_min, and infinite if there is no proof
+    cosine: Float[Array, "*sets"]  # between their span and any other column, at most
+    leverage: Float[Array, "*sets n"] | None  # each row's share of their squared norms
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +41,8 @@ class Problem:
     null_objective: Scalar
     valid: Bool[Array, ""]
     shards: Shards
+    rounding: float = static()  # γ, the relative error of a sum over the rows
+    hidden: Hidden | None = None
 
     @property
     def dtype(self) -> Any:
@@ -40,9 +53,9 @@ class Problem:
         """The number of features on this shard."""
         return self.norm.size
 
-    @property
-    def rounding(self) -> float:
-        return rounding(self.dtype, self.loss.y.size)
+    def roughness(self, at_once: int) -> float:
+        """By what factor a product that sums this many rows at once may exceed `rounding`."""
+        return max(rounding(self.dtype, self.loss.rows, at_once) / self.rounding, 1)
 
     @property
     def gram(self) -> Float[Array, "p p"] | None:
@@ -66,9 +79,11 @@ class Problem:
     def matvec(self, coef: Features) -> Vector:
         return self.shards.sum(self.design.matvec(coef))
 
-    def rmatvec(self, vectors: Float[Array, "... n"]) -> Float[Array, "... p"]:
+    def rmatvec(
+        self, vectors: Float[Array, "... n"], at_once: int = TIGHT
+    ) -> Float[Array, "... p"]:
         weighted = vectors * jnp.broadcast_to(self.loss.metric, vectors.shape)
-        correlation = self.design.rmatvec(weighted)
+        correlation = self.design.rmatvec(weighted, at_once)
         return jnp.where(jnp.broadcast_to(self.norm > 0, correlation.shape), correlation, 0)
 
     def total(self, terms: Num[Array, " p"]) -> Num[Array, ""]:
@@ -90,7 +105,7 @@ class Problem:
         if isinstance(self.penalty, GroupPenalty):
             penalty = self.penalty.select(indices)
         else:
-            penalty = take_all(self.penalty)
+            penalty = self.penalty.by_feature(take_all)
         penalty = replace(penalty, l1=jnp.where(norm > 0, penalty.l1, 1))
         parts: Any = {"penalty": penalty, "norm": norm, "noise": noise}
         return replace(self.without_design(), shards=Shards(), **parts)

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from sasvi_jax._execution.static import static
 from sasvi_jax._problem.loss import SquaredLoss, Vector
-from sasvi_jax._problem.numerics import dot, safe_divide
+from sasvi_jax._problem.numerics import safe_divide
+from sasvi_jax._problem.sums import ROUGH, TIGHT, row_products, row_sum
 
 
 @jax.tree_util.register_dataclass
@@ -29,8 +30,10 @@ class TaskDesign:
     def entries(self) -> int:
         return self.inner.entries
 
-    def rmatvec(self, vectors: Float[Array, "... nT"]) -> Float[Array, "... pT"]:
-        return self._by_task(self.inner.rmatvec, vectors)
+    def rmatvec(
+        self, vectors: Float[Array, "... nT"], at_once: int = ROUGH
+    ) -> Float[Array, "... pT"]:
+        return self._by_task(lambda rows: self.inner.rmatvec(rows, at_once), vectors)
 
     def matvec(self, coef: Float[Array, "... pT"]) -> Float[Array, "... nT"]:
         return self._by_task(self.inner.matvec, coef)
@@ -69,4 +72,6 @@ class TaskLoss(SquaredLoss):
         if not self.fit_intercept:
             return jnp.zeros(self.tasks, vector.dtype)
         by_row = weight[:: self.tasks]
-        return safe_divide(dot(by_row, vector.reshape(-1, self.tasks)), by_row.sum())
+        return safe_divide(
+            row_products(by_row, vector.reshape(-1, self.tasks), 0, TIGHT), row_sum(by_row)
+        )

@@ -16,11 +16,13 @@ from sasvi_jax._inputs.options import (
 from sasvi_jax._inputs.settings import check_rule
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
+from sasvi_jax._problem.hidden import with_unpenalised
 from sasvi_jax._problem.iterate import evaluate
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.units import Units
 from sasvi_jax._screening.region import Anchor, make_plane
 from sasvi_jax._screening.rules import keep
 from sasvi_jax._screening.theorem_3 import bounds, feasible_set, largest_dual_norm
@@ -90,24 +92,25 @@ def sure_removal(
 
 def _prepare(
     data: Data, coef: Features, lam1: Scalar, lam2: Scalar
-) -> tuple[Problem, Anchor, Bool[Array, ""]]:
-    problem, _ = build_problem(data)
-    valid = problem.valid & (jnp.minimum(lam1, lam2) > 0) & jnp.isfinite(lam1 + lam2 + coef.sum())
-    coef = jnp.where(problem.norm > 0, coef.ravel(), 0)
+) -> tuple[Problem, Units, Anchor, Scalar, Bool[Array, ""]]:
+    """The anchor and `lam2` are in the problem's units."""
+    problem, units = build_problem(data)
+    problem = with_unpenalised(problem)
+    valid = problem.valid & (jnp.minimum(lam1, lam2) > 0) & jnp.isfinite(jnp.maximum(lam1, lam2))
+    valid &= jnp.isfinite(coef).all()
+    coef = jnp.where(problem.norm > 0, units.coef_in(coef).ravel(), 0)
     point = evaluate(problem, jnp.maximum(coef, 0) if problem.penalty.positive else coef)
     assert point.fitted is not None
-    return (
-        problem,
-        Anchor(point, problem.rmatvec(problem.loss.centred(point.fitted)), lam1),
-        valid,
-    )
+    fit_correlation = problem.rmatvec(problem.loss.centred(point.fitted))
+    anchor = Anchor(point, fit_correlation, units.lambdas_in(lam1))
+    return problem, units, anchor, units.lambdas_in(lam2), valid
 
 
 @program
 def _sasvi_bounds(
     data: Data, coef: Features, lam1: Scalar, lam2: Scalar
 ) -> tuple[Features, Features]:
-    problem, anchor, valid = _prepare(data, coef, lam1, lam2)
+    problem, _, anchor, lam2, valid = _prepare(data, coef, lam1, lam2)
     plane = make_plane(problem, anchor, lam2)
     penalty, region = problem.penalty, feasible_set(problem, anchor, plane, lam2)
     if penalty.is_separable:
@@ -124,14 +127,16 @@ def _sasvi_bounds(
 
 @partial(program, static=("rule",))
 def _screen(data: Data, coef: Features, lam1: Scalar, lam2: Scalar, rule: str) -> Bool[Array, " p"]:
-    problem, anchor, valid = _prepare(data, coef, lam1, lam2)
+    problem, _, anchor, lam2, valid = _prepare(data, coef, lam1, lam2)
     return _by_feature(problem, keep(problem, anchor, lam2, rule) | ~valid)
 
 
 @program
 def _sure_removal(data: Data, coef: Features, lam1: Scalar) -> Features:
-    problem, anchor, valid = _prepare(data, coef, lam1, lam1)
-    return _by_feature(problem, jnp.where(valid, removal_lambda(problem, anchor), lam1))
+    problem, units, anchor, _, valid = _prepare(data, coef, lam1, lam1)
+    removal = units.lambdas_out(removal_lambda(problem, anchor))
+    removal = jnp.where(removal > lam1, lam1, removal)
+    return _by_feature(problem, jnp.where(valid, removal, lam1))
 
 
 def _by_feature(problem: Problem, values: Array) -> Array:

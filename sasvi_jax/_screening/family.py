@@ -29,7 +29,7 @@ def sasvi_family(problem: Problem, anchor: Anchor) -> Family:
     whole = make_plane(problem, anchor, anchor.lam)
     if problem.is_lasso:
         return lambda lam: (whole, feasible_set(problem, anchor, whole, lam))
-    bare = replace(problem, penalty=replace(problem.penalty, l2=None))
+    bare = replace(problem, penalty=problem.penalty.without_ridge())
     plane = make_plane(bare, anchor, anchor.lam)._replace(
         level=whole.level, noise=whole.noise, size=2 * whole.size, cut_error=2 * whole.cut_error
     )

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from sasvi_jax._problem.duality import feasible_level
+from sasvi_jax._problem.hidden import Move, dual_move, is_hidden, only_unpenalised
 from sasvi_jax._problem.iterate import Iterate, l1_norm, mass, residual, ridge_norm_squared
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import safe_sqrt
+from sasvi_jax._problem.numerics import safe_divide, safe_sqrt
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 
@@ -71,12 +71,13 @@ class Plane(NamedTuple):
     xz: Features
     norm: Features  # for a group penalty, the reach
     noise: Features
-    rounding: float
+    rounding: Array | float
     size: Scalar  # bounds the norm of every vector that enters a correlation
     l1_norm: Scalar
     product_error: Array | float  # of rr, rz and zz, beyond what is relative to them
     cut_error: Scalar  # of ⟨z, u⟩ at the dual optimum u
-    level: Scalar  # r / level is dual feasible
+    level: Scalar  # (r − δ) / level is dual feasible
+    move: Move  # δ, which the errors above allow for
 
     def correlation(self, v: InPlane) -> Features:
         """⟨xⱼ, v⟩ for each j."""
@@ -101,8 +102,12 @@ def make_plane(problem: Problem, anchor: Anchor, lam: Scalar) -> Plane:
         spread = mass(problem, point.coef) / jnp.sqrt(zz + jnp.finfo(problem.dtype).tiny)
         size += cancelled * jnp.maximum(spread, 1)
     norm, noise = with_ridge_rows(problem, lam)
-    pull = penalty.dual_norm(xr, noise * (safe_sqrt(rr) + cancelled))
-    level = feasible_level(problem, point.coef, pull)
+    error = noise * jnp.maximum(safe_sqrt(rr) + cancelled, point.blur)
+    level, move = _feasible_level(problem, point, xr, error)
+
+    # With r − δ in the place of r, each product is off by at most 3‖δ‖ times the size.
+    relative = safe_divide(move.length, size)
+    gamma = problem.rounding + 3 * relative
     return Plane(
         rr=rr,
         rz=rz,
@@ -110,15 +115,38 @@ def make_plane(problem: Problem, anchor: Anchor, lam: Scalar) -> Plane:
         xr=xr,
         xz=penalty.less_ridge(anchor.fit_correlation, -point.coef, lam),
         norm=norm,
-        noise=noise,
-        rounding=problem.rounding,
+        noise=noise * jnp.maximum(safe_divide(point.blur, size), 1) + relative * norm,
+        rounding=gamma,
         size=size,
         l1_norm=l1_norm(problem, point.coef),
-        product_error=problem.rounding * cancelled**2,
-        cut_error=problem.rounding
-        * (mass(problem, point.coef) * problem.dual_radius + 2 * safe_sqrt(zz) * size),
+        product_error=problem.rounding * cancelled**2 + 3 * move.length * size,
+        cut_error=point.fit_error * problem.dual_radius + 2 * gamma * safe_sqrt(zz) * size,
         level=jnp.maximum(level, anchor.lam),
+        move=move,
     )
+
+
+def _feasible_level(
+    problem: Problem, point: Iterate, xr: Features, error: Features
+) -> tuple[Scalar, Move]:
+    """Unless a short move is proved to meet the unpenalised constraints, only 0 is feasible."""
+    penalty, zero, hidden = problem.penalty, jnp.zeros_like(point.loss), only_unpenalised(problem)
+    move, is_met = Move(zero, zero, zero), problem.norm == 0
+    if hidden is not None:
+        is_free = is_hidden(problem, hidden.threshold)
+        misses = (jnp.where(is_free, x, 0) for x in (penalty.dual_norm(xr).clip(0), error))
+        found = dual_move(problem, hidden, point, *misses, problem.rounding**0.5 + zero)  # type: ignore[call-arg]
+        is_short = found.length <= point.length / 4
+        move = jax.tree.map(lambda part: jnp.where(is_short, part, 0), found)
+        is_met |= is_free & is_short
+        error += move.spill * problem.norm
+    most = penalty.dual_norm(xr, error)
+    levels = jnp.where(penalty.l1 > 0, safe_divide(most, penalty.l1), jnp.inf)
+    if point.imbalance is not None:
+        move = move._replace(
+            length=move.length + point.imbalance.length, share=move.share + point.imbalance.share
+        )
+    return problem.largest(jnp.where(is_met | (most <= 0), 0, levels)), move
 
 
 def with_ridge_rows(problem: Problem, lam: Scalar) -> tuple[Features, Features]:
@@ -163,8 +191,8 @@ def loss_excess(problem: Problem, anchor: Anchor, plane: Plane, lam: Array) -> A
     loss, kappa = problem.loss, jnp.asarray(feasible_point(problem, plane, lam).of_r)
     assert anchor.point.predictor is not None
     r = loss.residual(anchor.point.predictor)
-    gap = loss.shrinkage_gap(anchor.point.predictor, kappa)
-    error = plane.rounding * (gap + problem.null_objective)
+    gap = loss.shrinkage_gap(anchor.point.predictor, kappa, plane.move.share)
+    error = plane.rounding * (gap + problem.null_objective + plane.rr)
     return gap - (1 - kappa) ** 2 * loss.inner(r, r) / 2 + error
 
 

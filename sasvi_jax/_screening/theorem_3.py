@@ -101,6 +101,7 @@ def _locate_cut(plane: Plane, region: Region) -> _Cut:
     counts = plane.zz > plane.rounding * plane.size**2
     inverse_length = safe_divide(1, safe_sqrt(jnp.where(counts, plane.zz, 0)))
     room = region.cut - region.centre.of_r * plane.rz - region.centre.of_z * plane.zz
+    room += plane.rounding * jnp.maximum(region.centre.size - 2, 0) * plane.size**2  # at a larger λ
     distance = jnp.clip(room * inverse_length, -region.radius, region.radius)
     return _Cut(counts, inverse_length, distance)
 
@@ -130,4 +131,5 @@ def _cut_errors(plane: Plane, cut: _Cut) -> _CutErrors:
 
 
 def _slack(plane: Plane, region: Region) -> Features:
-    return plane.noise * (2 * region.centre.size * plane.size + region.radius)
+    in_correlation = plane.noise * (2 * region.centre.size * plane.size + region.radius)
+    return in_correlation + plane.move.length * plane.norm

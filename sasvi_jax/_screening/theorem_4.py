@@ -45,6 +45,7 @@ def removal_lambda(problem: Problem, anchor: Anchor) -> Features:
 
 
 @removal_lambda.defjvp
+@jax.numpy_dtype_promotion("standard")
 def _removal_jvp(primals: Any, tangents: Any) -> tuple[Features, Features]:
     problem, anchor = primals
     root = removal_lambda(problem, anchor)

@@ -85,9 +85,9 @@ def _degrees_of_freedom(data: Data, result: Any) -> Float[Array, " L"]:
     if data.model.l1_ratio is None:
         return jnp.sum(active, axis=1, dtype=data.y.dtype)
 
-    return _hat_traces(
-        build_problem(data)[0], result.lambdas, active, result.indices if is_compact else None
-    )
+    problem, units = build_problem(data)
+    indices = result.indices if is_compact else None
+    return _hat_traces(problem, units.lambdas_in(result.lambdas), active, indices)
 
 
 @in_groups

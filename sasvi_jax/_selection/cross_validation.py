@@ -28,6 +28,7 @@ from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.numerics import dot, safe_divide, safe_sqrt
+from sasvi_jax._problem.sums import row_sum
 
 
 class CrossValidation(NamedTuple):
@@ -81,7 +82,7 @@ def cross_validate(
 def validate_with_status(
     data: Data, lambdas: Float[Array, " L"] | None, settings: Settings, train: Folds, test: Folds
 ) -> tuple[CrossValidation, Int[Array, "K L"]]:
-    grid = default_grid(build_problem(data)[0]) if lambdas is None else lambdas
+    grid = default_grid(*build_problem(data)) if lambdas is None else lambdas
     weight = data.model.sample_weight
     weight = jnp.ones_like(data.y, shape=len(data.y)) if weight is None else weight
     train, test = train * weight[None], test * weight[None]
@@ -89,8 +90,10 @@ def validate_with_status(
         data = data._replace(design=DenseDesign(data.design.matrix))
 
     def score(train: Float[Array, " n"], test: Float[Array, " n"]) -> tuple[Array, Array, Array]:
-        problem, _ = build_problem(data._replace(model=replace(data.model, sample_weight=train)))
-        scaled = grid * (train.sum() / weight.sum())
+        problem, units = build_problem(
+            data._replace(model=replace(data.model, sample_weight=train))
+        )
+        scaled = units.lambdas_in(grid * (row_sum(train) / row_sum(weight)))
         # The solver's fitted values cover the held-out rows too.
         report = differentiable_path(problem, scaled, replace(settings, keeps_fitted=True)).report
         assert report.fitted is not None
@@ -100,7 +103,7 @@ def validate_with_status(
             jax.vmap(held_out.with_intercept)(report.fitted, report.intercept)
         )
         status = solve_status(report, settings, is_valid(problem, scaled, settings))
-        return losses * (2 if held_out.is_quadratic else 1), report.gap, status
+        return losses / units.y / units.y * (2 if held_out.is_quadratic else 1), report.gap, status
 
     fold_loss, gap, status = jax.vmap(score)(train, test)
     return _summarise(grid, fold_loss, test.sum(axis=1), gap, gap <= settings.tol), status
@@ -115,8 +118,9 @@ def _summarise(
 ) -> CrossValidation:
     share = fold_weight / fold_weight.sum()
     mean = dot(share, fold_loss)
-    spread = dot(share, (fold_loss - mean[None]) ** 2)
-    error = safe_sqrt(safe_divide(spread, jnp.sum(share > 0, dtype=share.dtype) - 1))
+    size = jax.lax.stop_gradient(jnp.abs(fold_loss).max(axis=0))  # their squares could overflow
+    spread = dot(share, safe_divide(fold_loss - mean[None], size[None]) ** 2)
+    error = size * safe_sqrt(safe_divide(spread, jnp.sum(share > 0, dtype=share.dtype) - 1))
 
     def largest_within(limit: Array) -> tuple[Int[Array, ""], Float[Array, ""]]:
         index = jnp.argmax(jnp.where(mean <= limit, lambdas, 0))

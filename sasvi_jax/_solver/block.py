@@ -22,11 +22,11 @@ from sasvi_jax._problem.iterate import Iterate, evaluate
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.sums import ROUGH
 from sasvi_jax._solver.pivoting import Conditions, Walk, pivot_along
 from sasvi_jax._solver.tableau import (
     Small,
     Square,
-    independence,
     make_room,
     new_tableau,
     unit_gram,
@@ -57,7 +57,6 @@ class Block(NamedTuple):
     coef: Float[Array, "b k"]
     steps: Int[Array, " b"]
     length: Int[Array, ""]  # rows from here on were not reached; the last one may be unsettled
-    independence: Small
 
 
 def hessian(problem: Problem, start: Iterate) -> Square:
@@ -96,7 +95,7 @@ def _solve(problem: Problem, gram: Square, start: Iterate, order: Order, by_rows
     follow = _follow_exactly if problem.is_lasso else _follow_frozen
     walk, settled = follow(problem, gram, scale, start, conditions, order, walk, by_rows)
     length = walk.row + (~settled).astype(jnp.int32)
-    return Block(walk.solutions, walk.steps, length, independence(walk.tableau) - order.damping)
+    return Block(walk.solutions, walk.steps, length)
 
 
 def _pivots(one_row: bool, is_in_kernel: bool) -> Callable[..., Walk]:
@@ -210,7 +209,7 @@ def _follow_frozen(
         else:
             assert point.fitted is not None
             shift = jnp.where(fraction > 0, fraction * shift, 0)
-            point = evaluate(problem, point.coef + move, point.fitted + shift)
+            point = evaluate(problem, point.coef + move, point.fitted + shift, ROUGH)
 
         seen = jnp.clip(safe_divide(bend, frozen), state.stiffness / 4, state.stiffness * 4)
         # A pass that is cut short by a full tableau was busy changing the support.

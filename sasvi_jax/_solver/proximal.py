@@ -18,6 +18,7 @@ from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.sums import ROUGH
 from sasvi_jax._solver.progress import Progress, no_progress
 
 _FALL = 0.98
@@ -36,11 +37,6 @@ class _Motion(NamedTuple):
     lipschitz: Scalar
 
 
-def assumed_independence(problem: Problem) -> float:
-    """These methods do not measure it, and reach rounding level only where it is larger."""
-    return epsilon(problem.dtype) ** 0.5
-
-
 def proximal_descent(
     problem: Problem, coef: Features, lam: Scalar, tol: Scalar, budget: Array, accelerated: bool
 ) -> tuple[Features, Int[Array, ""]]:
@@ -54,7 +50,7 @@ def proximal_descent(
         ahead = motion.coef + lead
         predictor = loss.predictor(motion.fitted + fitted_lead)
         stiffness = motion.lipschitz * squared_norm
-        target = ahead + problem.rmatvec(residual(problem, predictor)) / stiffness
+        target = ahead + problem.rmatvec(residual(problem, predictor), ROUGH) / stiffness
         coef = penalty.prox(target, lam, stiffness)
         if penalty.l2 is not None:
             coef /= 1 + lam * penalty.l2 / stiffness
@@ -89,7 +85,7 @@ def proximal_descent(
         motion = loops.fori_loop(0, stride, step, motion)
         fitted = problem.matvec(motion.coef)
         point = evaluate(problem, motion.coef, fitted)
-        gap = relative_gap(problem, point, lam, tol, assumed_independence(problem))
+        gap = relative_gap(problem, point, lam, tol)
         progress = progress.after(gap, objective(problem, point, lam))
         return motion._replace(fitted=fitted), gap, progress, steps + stride
 

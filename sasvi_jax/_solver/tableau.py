@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.indexing import entry, put
 from sasvi_jax._problem.gram import products_of_rows
-from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
+from sasvi_jax._problem.numerics import dot, epsilon
 
 Small = Float[Array, " k"]
 Square = Float[Array, "k k"]
@@ -82,13 +82,6 @@ def _stored_row(tableau: Tableau, base: Square, index: Int[Array, ""]) -> Small:
 def multiply(tableau: Tableau, vector: Small) -> Small:
     delayed = dot(dot(tableau.updates, vector) * tableau.scales, tableau.updates)
     return dot(vector, tableau.base) - delayed - jnp.where(tableau.swept, 2 * vector, 0)
-
-
-def independence(tableau: Tableau) -> Small:
-    """The share of each column's squared norm that the other swept ones cannot fit."""
-    stored = tableau.base.reshape(-1)[:: tableau.swept.size + 1]
-    diagonal = stored - dot(tableau.scales, tableau.updates**2)
-    return jnp.where(tableau.swept, safe_divide(1, 2 - diagonal), diagonal)
 
 
 def pivot(

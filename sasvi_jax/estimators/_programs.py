@@ -18,8 +18,9 @@ import sasvi_jax as sj
 from sasvi_jax._execution.threads import map_on_threads
 from sasvi_jax._fit.api import fit
 from sasvi_jax._fit.grid import checked_lambda_max
-from sasvi_jax._fit.shared_design import gram_of, with_gram
+from sasvi_jax._fit.shared_design import with_gram
 from sasvi_jax._inputs.data import check_data
+from sasvi_jax._inputs.prepared import gram_of
 from sasvi_jax._inputs.settings import check_settings
 from sasvi_jax._path.layout import gram_pays_for
 from sasvi_jax._problem.data import Data
@@ -69,7 +70,7 @@ def _solve_one(data: TrainingSet, settings: Settings, alpha: float, start: Any) 
 
 @bounded_jit
 def _gram(data: TrainingSet, settings: Settings) -> Any:
-    return unwrap(gram_of)(_checked(data, settings))
+    return unwrap(gram_of)(data.X, data.sample_weight, settings.fit_intercept)
 
 
 @bounded_jit

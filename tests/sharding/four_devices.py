@@ -127,6 +127,15 @@ def own_shard_map():
     assert np.all(removal[:, coef[3, 1] != 0][3] >= 5)
 
 
+def auto_axes():
+    mesh = Mesh(np.array(jax.devices()), ("d",))
+    rows = jax.device_put(np.tile(Y, (8, 1)), NamedSharding(mesh, PartitionSpec("d")))
+    codes = jax.vmap(lambda y: sj.lasso(X, y, 2.0))(rows)
+    assert_matches_lars(Y[5], [2.0], codes.coef[-1:])
+    columns = jax.device_put(X[:, :400], NamedSharding(mesh, PartitionSpec(None, "d")))
+    assert sj.lasso(columns, Y[0], 9.0, solver="fista").converged
+
+
 def assert_is_gradient_of_sum(X, y, gradient):
     active = X[:, lars_path(X, y, method="lasso", alpha_min=2.0 / len(y))[2][:, -1] != 0]
     np.testing.assert_allclose(gradient, np.linalg.pinv(active).sum(axis=0), atol=1e-8)

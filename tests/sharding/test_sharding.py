@@ -43,6 +43,7 @@ def assert_all_succeed(*processes):
     [
         "responses",
         "features",
+        slow("auto_axes"),
         "vmap_of_sharded_lanes",
         *map(slow, ["models", "own_shard_map", "memory"]),
     ],

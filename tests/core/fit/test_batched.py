@@ -141,7 +141,7 @@ def test_codes_from_a_file_compile_once_and_show_progress(tmp_path, compilations
 
 def test_a_plain_design_gets_one_gram_matrix(monkeypatch):
     (X, Y), built, build = codes(70), [], shared_design.gram_of
-    monkeypatch.setattr(shared_design, "gram_of", lambda data: built.append(None) or build(data))
+    monkeypatch.setattr(shared_design, "gram_of", lambda *x, **y: built.append(0) or build(*x, **y))
     batch = sj.batched(lambda y: sj.lasso(X.copy(), y, 9.0), chunk_size=16)(Y)
     assert len(built) == 1
     assert_certified(lane(batch, 69), X, Y[69])

@@ -1,0 +1,218 @@
+"""Constraints that scaling the residual cannot meet, and the move of the dual point that does.
+
+An unpenalised feature needs ⟨xⱼ, u⟩ = 0 exactly, and the bound of a huge column is lost in
+rounding. For a set of such columns Z, of norm 1, the move δ with Zᵀδ = miss has
+‖δ‖ ≤ ‖miss‖ / σ_min(Z). So all rests on a proved lower bound of σ_min.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.batching import in_groups, most
+from sasvi_jax._execution.indexing import count
+from sasvi_jax._problem.iterate import Iterate
+from sasvi_jax._problem.loss import Scalar
+from sasvi_jax._problem.numerics import dot, epsilon, safe_divide, safe_sqrt
+from sasvi_jax._problem.penalty import Features
+from sasvi_jax._problem.problem import Hidden, Problem
+from sasvi_jax._problem.sums import TIGHT, row_products, row_sum
+
+_SIZES = 64, 256, 2048
+_DISPROPORTION = 16
+_MOST_ITERATIONS = 64
+
+
+class Move(NamedTuple):
+    length: Scalar  # ‖δ‖, or infinity if there is no proof
+    spill: Scalar  # it moves another feature's correlation by at most this times its norm
+    share: Scalar  # in no row is δ more than this times the loss's curvature
+
+
+def is_hidden(problem: Problem, threshold: Scalar) -> Bool[Array, " p"]:
+    """The largest finite threshold leaves the unpenalised features, and infinity leaves none."""
+    return problem.noise > threshold * problem.penalty.l1
+
+
+def dual_move(
+    problem: Problem, hidden: Hidden, point: Iterate, miss: Features, error: Features, tol: Array
+) -> Move:
+    """Changes the hidden features' correlations by `miss`, give or take `error`."""
+    miss, error = (safe_divide(each, problem.norm) for each in (miss, error))
+    size = safe_sqrt(problem.total(miss**2)) + safe_sqrt(problem.total(error**2))
+    length = jnp.where(hidden.gain < jnp.inf, size * hidden.gain, jnp.inf)
+    if hidden.leverage is None:
+        return Move(length, hidden.cosine * length, jnp.zeros_like(length))
+
+    # The dual point must stay in the conjugate's domain, so only rows with room for it move. If the
+    # others hold at most half of σ², the move is at most √2 times as long.
+    assert point.predictor is not None
+    loss = problem.loss
+    needed = 2 * length * hidden.gain * safe_sqrt(hidden.leverage * loss.metric)
+    shares = jnp.where(needed == 0, 0, needed / loss.curvature(point.predictor))
+    moves = shares <= jnp.clip(jnp.sqrt(tol) / 8, epsilon(problem.dtype) ** 0.5, 0.5)
+    holds = 2 * row_sum(jnp.where(moves, 0, hidden.leverage)) * hidden.gain**2 < 0.99
+    length = jnp.where(holds, 2**0.5 * length, jnp.inf)
+    return Move(length, length, jnp.max(jnp.where(moves, shares, 0)))
+
+
+def with_unpenalised(problem: Problem) -> Problem:
+    """With the proof for its unpenalised features, if it may have any."""
+    if not problem.penalty.may_have_unpenalised:
+        return problem
+    proofs = _proofs(problem, _unpenalised(problem)[None])
+    return replace(problem, hidden=jax.tree.map(lambda field: field[0], proofs))
+
+
+def with_hidden(problem: Problem, lambdas: Float[Array, " L"], tol: Scalar) -> Problem:
+    """With proofs for several sets, among which each certificate takes the best.
+
+    They are no features, all whose rounding may stand in the way of `tol`, and the unpenalised.
+    """
+    thresholds = [jnp.full((), jnp.inf, problem.dtype)]
+    if problem.penalty.is_separable:
+        thresholds.append(_rounding_threshold(problem, lambdas.min(), tol))
+    if problem.penalty.may_have_unpenalised:
+        thresholds.append(_unpenalised(problem))
+    if len(thresholds) == 1:
+        return problem
+    return replace(problem, hidden=_proofs(problem, jnp.stack(thresholds)))
+
+
+def only_unpenalised(problem: Problem) -> Hidden | None:
+    if problem.hidden is None or not problem.penalty.may_have_unpenalised:
+        return None
+    is_stacked = problem.hidden.gain.ndim > 0
+    return jax.tree.map(lambda field: field[-1] if is_stacked else field, problem.hidden)
+
+
+def _unpenalised(problem: Problem) -> Scalar:
+    return jnp.full((), jnp.finfo(problem.dtype).max, problem.dtype)
+
+
+def _rounding_threshold(problem: Problem, lam: Scalar, tol: Scalar) -> Scalar:
+    """Any threshold is safe. Lanes share one, so that they share the proof.
+
+    A relative error ν in a constraint costs ν·penalty + ν²·loss. Where all features round alike,
+    the first term is the true limit of the dtype, and a move would gain nothing.
+    """
+    per_error = lam / problem.dual_radius  # takes ν to noise / l1
+    ratio = problem.noise / problem.penalty.l1
+    may_enter = ratio > problem.rounding * per_error
+    least = -problem.largest(jnp.where(may_enter, -ratio, -jnp.inf))
+    unusual = jnp.maximum(tol / 8 * per_error, _DISPROPORTION * least)
+    threshold = jnp.minimum(jnp.sqrt(tol) / 4 * per_error, unusual)
+    threshold = jnp.where(problem.valid & (threshold > 0), threshold, jnp.inf)
+    return jnp.minimum(-most(-threshold), _unpenalised(problem) / 2)
+
+
+def _proofs(problem: Problem, thresholds: Float[Array, " sets"]) -> Hidden:
+    # Without y, lanes that differ only in y have one proof.
+    zero = jnp.zeros((), problem.dtype)
+    bare = replace(
+        problem,
+        loss=replace(problem.loss, y=jnp.zeros(problem.loss.y.shape, problem.dtype)),
+        penalty=problem.penalty.without_ridge(),
+        null_objective=zero,
+        valid=jnp.bool_(True),
+    )
+    bare, thresholds = lax.stop_gradient((bare, thresholds))
+
+    def each_set(bare: Problem, thresholds: Array) -> Hidden:
+        return lax.map(partial(_prove, bare), thresholds)
+
+    def no_sets(bare: Problem, thresholds: Array) -> Hidden:
+        return jax.vmap(partial(_unproved, bare))(thresholds)
+
+    is_needed = most(bare.shards.sum(count(is_hidden(bare, thresholds.min()))))
+    return loops.switch(jnp.minimum(is_needed, 1), [no_sets, in_groups(each_set)], bare, thresholds)
+
+
+def _unproved(problem: Problem, threshold: Scalar) -> Hidden:
+    one, loss = jnp.ones_like(threshold), problem.loss
+    leverage = None if loss.is_quadratic else jnp.zeros(loss.y.shape, one.dtype)
+    return Hidden(threshold, jnp.inf * one, one, leverage)
+
+
+def _prove(problem: Problem, threshold: Scalar) -> Hidden:
+    tasks, rows = problem.loss.tasks, problem.loss.rows
+    columns = problem.width * problem.shards.size // tasks
+    sizes = _SIZES
+    if not problem.penalty.may_have_unpenalised:  # a few huge columns, or all at a tiny λ
+        sizes = (_SIZES[0], _SIZES[-1]) if columns <= min(rows, _SIZES[-1]) else _SIZES[:1]
+    largest = min(columns, rows, max(problem.design.entries // rows, _SIZES[1]))
+    ladder = sorted({min(size, largest) for size in sizes})
+    members = problem.shards.sum(count(is_hidden(problem, threshold))) // tasks
+    tier = jnp.where(members > ladder[-1], 0, count(members > jnp.asarray([0, *ladder[:-1]])))
+    provers = [partial(_prove_at, size=size) for size in ladder]
+    return loops.switch(tier, [_unproved, *provers], problem, threshold)
+
+
+def _prove_at(problem: Problem, threshold: Scalar, size: int) -> Hidden:
+    loss, tasks, mask = problem.loss, problem.loss.tasks, is_hidden(problem, threshold)
+    if problem.shards.axis is None:
+        members = problem.penalty.members(mask, size * tasks)
+    else:
+        best, members = problem.shards.top_k(mask.astype(jnp.float32), size)
+        members = jnp.where(best > 0, members, problem.width)
+    small = problem.gather(members)
+    features, metric = getattr(small.design, "inner", small.design).features, loss.metric[::tasks]
+    if loss.fit_intercept:
+        features -= row_products(metric / row_sum(metric), features, 1, TIGHT)[:, None]
+    norm = small.norm[::tasks]
+    unit = features * safe_divide(1, norm)[:, None]
+    relative = jnp.sqrt(jnp.sum(safe_divide(small.noise, small.norm) ** 2))
+    error = 4 * jnp.sqrt(count(norm > 0).astype(norm.dtype)) * relative
+    gram = row_products(unit * metric[None], unit, 1, TIGHT)
+    gain = jnp.sqrt(_inverse_norm(gram, norm > 0, error))
+
+    one = jnp.ones_like(gain)
+    if not loss.is_quadratic:  # the intercept's column is one more, at right angles to the others
+        leverage = metric * (jnp.sum(unit**2, axis=0) + loss.fit_intercept / row_sum(metric))
+        return Hidden(threshold, jnp.maximum(gain, 1), one, leverage * (1 + error))
+    if tasks > 1 or not problem.penalty.may_have_unpenalised:
+        return Hidden(threshold, gain, one, None)
+    overlaps = jnp.sqrt(jnp.sum(problem.rmatvec(unit) ** 2, axis=0))
+    cosines = safe_divide(overlaps + error / problem.rounding * problem.noise, problem.norm)
+    cosine = jnp.minimum(gain * problem.largest(jnp.where(mask, 0, cosines)), 1)
+    # A hidden feature that is penalised need not be moved, and then it feels the whole move.
+    return Hidden(threshold, gain, jnp.where(threshold == _unpenalised(problem), cosine, 1), None)
+
+
+def _inverse_norm(gram: Float[Array, "k k"], is_used: Bool[Array, " k"], error: Scalar) -> Scalar:
+    """An upper bound on ‖G⁻¹‖ for every G within `error` of `gram`, or infinity.
+
+    For any A, ‖G⁻¹‖ ≤ ‖A‖ / (1 − ‖I − AG‖). Newton and Schulz's iteration finds a good one.
+    """
+    identity = jnp.diag(is_used.astype(gram.dtype))
+    in_product = (count(is_used) + 2).astype(gram.dtype) * epsilon(gram.dtype) * _norm_bound(gram)
+    State = tuple[Array, Array, Array]
+
+    def defect(state: State) -> Scalar:
+        return _norm_bound(state[1]) + _norm_bound(state[0]) * (error + in_product)
+
+    def improve(state: State) -> State:
+        inverse = state[0] + dot(state[1], state[0])
+        return inverse, identity - dot(inverse, gram), state[2] + 1
+
+    def goes_on(state: State) -> Bool[Array, ""]:
+        has_hope = _norm_bound(state[0]) * (error + in_product) < 1
+        return (_norm_bound(state[1]) > 0.1) & has_hope & (state[2] < _MOST_ITERATIONS)
+
+    first = 1 / _norm_bound(gram)
+    end = loops.while_loop(
+        goes_on, improve, (first * identity, identity - first * gram, jnp.int32(0))
+    )
+    return jnp.where(defect(end) < 0.9, 1.01 * _norm_bound(end[0]) / (1 - defect(end)), jnp.inf)
+
+
+def _norm_bound(matrix: Float[Array, "k k"]) -> Scalar:
+    """Of the spectral norm, also that of the entries' sizes."""
+    sizes = jnp.maximum(jnp.abs(matrix), jnp.abs(matrix.T))
+    return jnp.minimum(jnp.sqrt(jnp.sum(matrix**2)), sizes.sum(axis=1).max())

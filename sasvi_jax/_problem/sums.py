@@ -1,0 +1,135 @@
+"""Sums over the rows whose worst rounding error is small, and that worst case.
+
+However it is ordered, a sum of k terms errs by at most k·u times the sum of their sizes, where u is
+the unit roundoff. So rows are summed in short blocks, and the blocks in a tree. The barriers keep
+XLA from merging the stages into one long sum.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from sasvi_jax._problem.numerics import epsilon
+
+# The most rows that float32 sums at once. Longer blocks are quicker, and allow more error.
+TIGHT, FOR_GRAM, ROUGH = 48, 64, 4096
+_SHORT_BLOCK = 32
+_DOUBLE_AT_ONCE, _DOUBLE_BLOCK = 8192, 1024
+
+_FAN_IN = 8
+_OTHER_ROUNDINGS = 12  # of the weights, the shifts and the products, and of a compensated sum
+_PLAIN_TRIPS = 2 * (_FAN_IN - 1)
+_CACHED_ENTRIES = 2**18
+
+
+def block_rows(dtype: Any, rows: int, at_once: int = TIGHT) -> int:
+    if jnp.finfo(dtype).bits == 64:
+        return rows if rows <= _DOUBLE_AT_ONCE else _DOUBLE_BLOCK
+    return rows if rows <= at_once else FOR_GRAM if at_once == FOR_GRAM else _SHORT_BLOCK
+
+
+def rounding(dtype: Any, rows: int, at_once: int = TIGHT) -> float:
+    """γ: an inner product over this many rows errs by at most γ times the two norms."""
+    block = block_rows(dtype, rows, at_once)
+    levels = math.ceil(math.log(-(-rows // block), _FAN_IN) - 1e-9)
+    return rounding_of(dtype, block + (_FAN_IN - 1) * levels)
+
+
+def rounding_of(dtype: Any, additions: int) -> float:
+    """γ for a sum in which no term passes through more additions than these."""
+    return epsilon(dtype) / 2 * (additions + _OTHER_ROUNDINGS)
+
+
+def row_sum(terms: Float[Array, "n ..."]) -> Float[Array, "..."]:
+    return _tree_sum(terms, block_rows(terms.dtype, len(terms)))
+
+
+def _tree_sum(terms: Float[Array, "n ..."], width: int) -> Float[Array, "..."]:
+    while len(terms) > width:
+        padded = jnp.pad(terms, [(0, -len(terms) % width)] + [(0, 0)] * (terms.ndim - 1))
+        terms = lax.optimization_barrier(padded.reshape(-1, width, *terms.shape[1:]).sum(axis=1))
+        width = _FAN_IN
+    return terms.sum(axis=0)
+
+
+def row_dot(left: Float[Array, " n"], right: Float[Array, " n"]) -> Float[Array, ""]:
+    if block_rows(left.dtype, left.size) == left.size:
+        return _product(left, right, 0)
+    return row_sum(left * right)
+
+
+def accumulate(part: Callable[[Array], Array], trips: int, compensated: bool) -> Array:
+    """Σ part(trip). If `compensated`, by Kahan's method, whose error does not grow with `trips`."""
+
+    part = jax.jit(part)
+
+    def add(state: tuple[Array, Any], trip: Array) -> tuple[tuple[Array, Any], None]:
+        total, excess = state
+        if excess is None:
+            return (total + part(trip), None), None
+        term = part(trip) - excess
+        return (total + term, (total + term - total) - term), None
+
+    # Zeros that are made from a part are sharded as it is. XLA drops the part itself.
+    zeros = jnp.where(False, part(jnp.int32(0)), 0)
+    start = zeros, zeros if compensated else None
+    return lax.scan(add, start, jnp.arange(trips, dtype=jnp.int32))[0][0]
+
+
+def row_products(
+    vectors: Float[Array, "... n"], matrix: Float[Array, "a b"], axis: int, at_once: int
+) -> Float[Array, "... k"]:
+    """The inner products of `vectors` with `matrix` along its `axis`."""
+    rows = vectors.shape[-1]
+    block = block_rows(matrix.dtype, rows, at_once)
+    return (
+        _product(vectors, matrix, axis)
+        if block == rows
+        else _in_blocks(vectors, matrix, axis, block)
+    )
+
+
+def _product(vectors: Array, matrix: Array, axis: int) -> Array:
+    contraction = ((vectors.ndim - 1,), (axis,)), ((), ())
+    return lax.dot_general(vectors, matrix, contraction, precision=lax.Precision.HIGHEST)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _in_blocks(vectors: Array, matrix: Array, axis: int, block: int) -> Array:
+    """A trip takes as many blocks as stay in the cache."""
+    rows, width = matrix.shape[axis], matrix.shape[1 - axis]
+    blocks = (
+        1 if rows <= 32 * block else min(max(_CACHED_ENTRIES // (block * width), 1), rows // block)
+    )
+    span = blocks * block
+
+    def part(trip: Array) -> Array:
+        first = jnp.minimum(trip * span, rows - span)  # the last trip overlaps the one before
+        own = lax.dynamic_slice_in_dim(vectors, first, span, -1)
+        is_new = lax.broadcasted_iota(jnp.int32, own.shape, own.ndim - 1) >= trip * span - first
+        own, others = jnp.where(is_new, own, 0), lax.dynamic_slice_in_dim(matrix, first, span, axis)
+        if blocks == 1:
+            return lax.optimization_barrier(_product(own, others, axis))
+        own = own.reshape(*own.shape[:-1], blocks, block)
+        others = others.reshape((blocks, block, width) if axis == 0 else (width, blocks, block))
+        by_block = jax.vmap(partial(_product, axis=axis), (-2, axis))(own, others)
+        return _tree_sum(lax.optimization_barrier(by_block), _FAN_IN)
+
+    trips = -(-rows // span)
+    return accumulate(part, trips, compensated=blocks > 1 or trips > _PLAIN_TRIPS)
+
+
+@partial(_in_blocks.defjvp, symbolic_zeros=True)
+def _in_blocks_jvp(axis: int, block: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """No proof rests on a derivative, so plain products will do."""
+    pairs = (tangents[0], primals[1]), (primals[0], tangents[1])
+    parts = [_product(*x, axis) for x in pairs if not any(isinstance(y, SymbolicZero) for y in x)]
+    value = _in_blocks(*primals, axis, block)
+    return value, sum(parts[1:], parts[0]) if parts else jnp.zeros_like(value)
