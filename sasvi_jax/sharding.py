@@ -80,7 +80,7 @@ def paths_over_responses(
     responses = _spread(cast(Y, dtype), mesh, along, shards, "edge")
     result = _fit_responses(data, responses, lambdas, settings, mesh, along)
     result = jax.tree.map(lambda field: _trim(field, len(Y), 0, mesh), result)
-    report_status(data, result.status, result.gap, settings.tol, stacklevel=2)
+    report_status(data, result.status, result.gap, settings, stacklevel=2)
     return result
 
 
@@ -120,7 +120,7 @@ def path_over_features(
     result = result._replace(
         coef=_trim(result.coef, columns, 1, mesh), n_kept=jnp.minimum(result.n_kept, columns)
     )
-    report_status(data, result.status, result.gap, settings.tol, stacklevel=2)
+    report_status(data, result.status, result.gap, settings, stacklevel=2)
     return result
 
 

@@ -43,13 +43,13 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     solution = _path(problem, lambdas, replace(settings, keeps_fitted=keeps_fitted))
     values, indices, fitted = solution.values, solution.indices, solution.report.fitted
     penalty, rows = problem.penalty, jnp.arange(lambdas.size)[:, None]
-    is_expanded = indices is not None and (is_reduced or not penalty.is_separable)
+    is_expanded = indices is not None and (is_reduced or not penalty.is_l1)
     if is_expanded:
         dense = jnp.zeros((lambdas.size, problem.width), values.dtype)
         values, indices = dense.at[rows, indices].add(values), None
     # Multiplying by this hands NaN coefficients on as NaN derivatives.
     signs = lax.stop_gradient(jnp.sign(values))
-    if not penalty.is_separable:  # a zero in an active group moves too
+    if not penalty.is_l1:  # a zero in an active group moves too
         signs = (jax.vmap(penalty.support)(signs) & (problem.norm > 0)[None]) + 0 * signs
     at = Unknowns(values, None, None)
     if not is_reduced:
@@ -68,7 +68,7 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     # Transposing a linear solve needs every part of its right side to depend on the tangents.
     tie = 0 * sum(part[:, :1] for part in jax.tree.leaves(drift))
     curved = None if problem.loss.is_quadratic else fitted
-    bent = None if penalty.is_separable else values
+    bent = None if penalty.is_l1 else values
     point = lax.stop_gradient(Linearisation(problem, lambdas, signs != 0, indices, curved, bent))
     change = lax.custom_linear_solve(
         jacobian,
@@ -131,15 +131,15 @@ def _conditions(
             jax.checkpoint(lambda x: design.rmatvec_at(*x)), (indices, unknowns.force)
         )
         fitted = lax.map(jax.checkpoint(lambda x: design.matvec_at(*x)), (indices, coef))
-    pressure = jax.vmap(partial(_pressure, penalty))(coef, signs, indices)
-    stationarity = jnp.abs(signs) * correlation - lambdas[:, None] * pressure
+    penalty_slope = jax.vmap(partial(_penalty_slope, penalty))(coef, signs, indices)
+    stationarity = jnp.abs(signs) * correlation - lambdas[:, None] * penalty_slope
     if unknowns.fitted is None or unknowns.force is None:
         return Unknowns(stationarity, None, None)
     forces = _forces(problem, unknowns.fitted)
     return Unknowns(stationarity, fitted - unknowns.fitted, forces - unknowns.force)
 
 
-def _pressure(
+def _penalty_slope(
     penalty: Penalty,
     coef: Float[Array, " k"],
     signs: Float[Array, " k"],
@@ -148,7 +148,7 @@ def _pressure(
     """The penalty's gradient on the support."""
     if indices is not None:
         penalty = penalty.by_feature(lambda weights: take(weights, indices))
-    gradient = penalty.l1 * signs if penalty.is_separable else penalty.gradient(coef)
+    gradient = penalty.l1 * signs if penalty.is_l1 else penalty.gradient(coef)
     return gradient if penalty.l2 is None else gradient + penalty.l2 * coef
 
 

@@ -15,17 +15,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution import loops
+from sasvi_jax._execution.backend import Backend, on_backend
 from sasvi_jax._execution.batching import Batch, map_in_groups, over_lanes
-from sasvi_jax._execution.cpu_kernel import one_kernel
 from sasvi_jax._execution.indexing import count, entry, indices_of, put, row_of, take
-from sasvi_jax._path.layout import Layout, gram_pays, lockstep_group, union_capacities
 from sasvi_jax._path.sharing import share_design
-from sasvi_jax._path.tiers import at_tier
-from sasvi_jax._path.working_groups import group_capacities
+from sasvi_jax._path.sizes import (
+    gram_pays,
+    newton_capacities,
+    union_capacities,
+    working_set_bytes,
+)
+from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
-from sasvi_jax._problem.penalty import GroupPenalty
 from sasvi_jax._problem.problem import Problem
-from sasvi_jax._solver.block import SMALL_TABLEAU
 from sasvi_jax._solver.tableau import (
     Tableau,
     multiply,
@@ -73,46 +75,49 @@ def _solve_batch(batch: Batch[System]) -> Unknowns:
         with_gram=length == 1 and gram_pays(point.problem, length, batch.size, rounds=1),
         needs_columns=right_side.force is not None,
     )
-    if point.problem.penalty.is_separable:
+    if point.problem.penalty.is_l1:
         sizes = union_capacities(point.problem, length, batch.size)
+    elif isinstance(point.problem.penalty, GroupPenalty):
+        sizes = newton_capacities(point.problem)[::-2][::-1]
     else:
-        sizes = group_capacities(point.problem)[::-2][::-1]
+        sizes = ()
 
-    def run(lockstep: bool) -> Unknowns:
-        layout = Layout(sizes, length, length, lockstep=lockstep)
-
+    def run(backend: Backend) -> Unknowns:
         def one_lane(index: Array) -> Unknowns:
-            return _solve_lane(layout, *batch.lane(index))
+            return _solve_lane(sizes, backend, *batch.lane(index))
 
-        if not lockstep:
+        if backend.is_cpu:
             return lax.map(one_lane, jnp.arange(batch.size, dtype=jnp.int32))
-        shared = batch.shares(lambda system: system[0].problem.design)
-        own = 4 * point.problem.width + (0 if shared else point.problem.design.entries)
-        group = lockstep_group(point.problem, own)
-        return map_in_groups(one_lane, batch.size, group)
+        problem, shared = point.problem, batch.shares(lambda system: system[0].problem.design)
+        own = 4 * problem.width + (0 if shared else problem.design.entries)
+        return map_in_groups(
+            one_lane, batch.size, max(backend.memory // (own * problem.dtype.itemsize), 2)
+        )
 
-    if batch.size == 1:
-        return run(False)
-    return lax.platform_dependent(cpu=partial(run, False), default=partial(run, True))
+    return on_backend(run, point, only_cpu=False, one_trace=batch.size == 1)
 
 
-def _solve_lane(layout: Layout, point: Linearisation, right_side: Unknowns) -> Unknowns:
-    problem, sizes = point.problem, layout.capacities
+def _solve_lane(
+    sizes: tuple[int, ...], backend: Backend, point: Linearisation, right_side: Unknowns
+) -> Unknowns:
+    problem = point.problem
     if point.indices is None:
         union = problem.penalty.shared(point.active.any(axis=0))
     else:
         union = jnp.zeros(problem.width, bool).at[point.indices].max(point.active)
-    on_union = _on_union if problem.penalty.is_separable else _on_groups
+    on_union = partial(_on_union, backend=backend) if problem.penalty.is_l1 else _on_groups
     solvers: list[Callable[..., Unknowns]] = [partial(on_union, size=size) for size in sizes]
-    groups = [lockstep_group(problem, 3 * k * (k + problem.loss.y.size)) for k in sizes]
-    if sizes[-1] < problem.width:
-        solvers, groups = [*solvers, _on_all], [*groups, lockstep_group(problem, 8 * problem.width)]
+    lane_bytes = [working_set_bytes(problem, size) for size in sizes]
+    if not sizes or sizes[-1] < problem.width:
+        solvers, lane_bytes = [*solvers, _on_all], [*lane_bytes, 8 * problem.norm.nbytes]
     tier = jnp.minimum(count(count(union) > jnp.asarray(sizes, jnp.int32)), len(solvers) - 1)
-    return at_tier(layout, tier, solvers, groups, point, right_side, union)
+    return backend.switch(tier, solvers, lane_bytes, point, right_side, union)
 
 
-@partial(jax.jit, static_argnames="size")
-def _on_union(point: Linearisation, right_side: Unknowns, union: Array, size: int) -> Unknowns:
+@partial(jax.jit, static_argnames=("size", "backend"))
+def _on_union(
+    point: Linearisation, right_side: Unknowns, union: Array, size: int, backend: Backend
+) -> Unknowns:
     members, whole = indices_of(union, size), point.problem.gram
     needs_columns = whole is None or right_side.force is not None
     problem = (point.problem.gather if needs_columns else point.problem.select)(members)
@@ -124,12 +129,11 @@ def _on_union(point: Linearisation, right_side: Unknowns, union: Array, size: in
     else:
         gram = whole.at[members[:, None], members[None]].get(mode="clip")
     unit, scale = unit_gram(gram, None if l2 is None else point.lambdas[middle] * l2, 0.0)
-    sweep = partial(sweep_to, by_rows=size <= SMALL_TABLEAU)
 
     def precondition(
         tableau: Tableau, active: Array, _row: Array
     ) -> tuple[Tableau, Array, Operator]:
-        tableau = one_kernel(sweep)(tableau, active)
+        tableau = backend.fuse_small(sweep_to, size)(tableau, active)
 
         def inverse(vector: Array) -> Array:
             return jnp.where(tableau.swept, -multiply(tableau, vector / scale) / scale, 0)
@@ -167,7 +171,7 @@ def _on_all(point: Linearisation, right_side: Unknowns, _union: Array | None = N
     problem, penalty = point.problem, point.problem.penalty
 
     def precondition(state: None, active: Array, row: Array) -> tuple[None, Array, Operator]:
-        inverse = safe_divide(1, problem.reach**2)
+        inverse = safe_divide(1, problem.spectral_bound**2)
         if not isinstance(penalty, GroupPenalty):
             return state, active, lambda vector: vector * inverse
         # A group's norm is flat along the group's coefficients, and steep across a small group.
@@ -175,7 +179,9 @@ def _on_all(point: Linearisation, right_side: Unknowns, _union: Array | None = N
         scaled = penalty.l1 * entry(point.coef, row)
         length, lam = penalty.norms(scaled), entry(point.lambdas, row)
         along = safe_divide(scaled, length)
-        across = safe_divide(1, problem.reach**2 + lam * safe_divide(penalty.l1**2, length))
+        across = safe_divide(
+            1, problem.spectral_bound**2 + lam * safe_divide(penalty.l1**2, length)
+        )
 
         def by_groups(vector: Array) -> Array:
             overlaps = penalty.partition.sums(along * safe_divide(vector, penalty.l1))
@@ -227,8 +233,10 @@ def _along_path(
                 image = dot(direction, gram)
             image = image if l2 is None else image + entry(point.lambdas, row) * l2 * direction
             if point.coef is not None:
-                bend = jax.jvp(problem.penalty.gradient, (entry(point.coef, row),), (direction,))[1]
-                image += entry(point.lambdas, row) * bend
+                second_order = jax.jvp(
+                    problem.penalty.gradient, (entry(point.coef, row),), (direction,)
+                )[1]
+                image += entry(point.lambdas, row) * second_order
             return jnp.where(free, image, 0)
 
         if given.force is not None and given.fitted is not None:
@@ -259,11 +267,11 @@ def _conjugate_gradients(hessian: Operator, inverse: Operator, target: Array) ->
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         answer, left, direction, error, iterations = state
         image = hessian(direction)
-        bend = dot(direction, image)
-        step = jnp.where(bend > 0, error / bend, 0)
+        second_order = dot(direction, image)
+        step = jnp.where(second_order > 0, error / second_order, 0)
         left -= step * image
         scaled = inverse(left)
-        new_error = jnp.where(bend > 0, dot(left, scaled), 0)
+        new_error = jnp.where(second_order > 0, dot(left, scaled), 0)
         following = scaled + new_error / error * direction
         return answer + step * direction, left, following, new_error, iterations + 1
 

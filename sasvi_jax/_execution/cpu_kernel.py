@@ -40,9 +40,6 @@ def one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """`function` must take every traced value as an argument."""
 
     def call(*arguments: Any) -> Result:
-        if not has_kernels(arguments):
-            return function(*arguments)
-
         @jax.jit
         def traced(*arguments: Any) -> tuple[Result, Array]:
             # XLA aborts on a kernel that ignores an argument, so one more result reads them all.
@@ -87,6 +84,9 @@ def _fits_one_kernel(jaxpr: Jaxpr) -> bool:
                 return False
             if is_large and jnp.issubdtype(operands[0].dtype, jnp.floating):
                 return False
-        if not all(map(_fits_one_kernel, jaxprs_in_params(equation.params))):
+        inner = list(jaxprs_in_params(equation.params))
+        if platforms := equation.params.get("branches_platforms"):
+            inner = [inner[[names is None or "cpu" in names for names in platforms].index(True)]]
+        if not all(map(_fits_one_kernel, inner)):
             return False
     return True

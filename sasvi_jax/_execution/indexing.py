@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array, Bool, Float, Int
-
-from sasvi_jax._execution import loops
+from jaxtyping import Array, Bool, Int
 
 Tree = TypeVar("Tree")
 
@@ -67,14 +65,14 @@ def count(mask: Array, axis: int | None = None) -> Array:
 def indices_of(mask: Bool[Array, " p"], size: int) -> Int[Array, " size"]:
     """Where `mask` is set, in order."""
     if mask.size <= _FEW_BITS and size <= _FEW_INDICES:
-        return jnp.minimum(indices_by_bits(mask, size), mask.size)
+        return jnp.minimum(_indices_by_bits(mask, size), mask.size)
     positions = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, size)
     everything = jnp.arange(mask.size, dtype=jnp.int32)
     return jnp.full(size, mask.size, jnp.int32).at[positions].set(everything, mode="drop")
 
 
-def indices_by_bits(mask: Bool[Array, " p"], size: int) -> Int[Array, " size"]:
-    """With no scatter or running sum, which one CPU kernel cannot hold. Quadratic in p / 32."""
+def _indices_by_bits(mask: Bool[Array, " p"], size: int) -> Int[Array, " size"]:
+    """With no scatter or running sum, which are slow to start. Quadratic in p / 32."""
     bits = jnp.uint32(1) << jnp.arange(WORD, dtype=jnp.uint32)
     rows = jnp.pad(mask, (0, -mask.size % WORD)).reshape(-1, WORD)
     words = jnp.sum(jnp.where(rows, bits[None], 0), axis=1, dtype=jnp.uint32)
@@ -86,14 +84,3 @@ def indices_by_bits(mask: Bool[Array, " p"], size: int) -> Int[Array, " size"]:
     own, skipped = words[word], slots - (ends - sizes)[word]
     through = lax.population_count(own[:, None] & (2 * bits - 1)[None]).astype(jnp.int32)
     return word * WORD + count(through <= skipped[:, None], axis=1)
-
-
-def spread(
-    values: Float[Array, " k"], indices: Int[Array, " k"], used: Int[Array, ""], width: int
-) -> Float[Array, " width"]:
-    """The first `used` values at their indices, among zeros, with no scatter."""
-
-    def place(slot: Array, whole: Array) -> Array:
-        return put(whole, entry(indices, slot), entry(values, slot))
-
-    return loops.fori_loop(0, used, place, loops.alike(jnp.zeros(width, values.dtype), values))

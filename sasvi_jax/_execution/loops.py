@@ -51,3 +51,23 @@ def switch(index: Array, branches: Sequence[Callable[..., Tree]], *arguments: An
         return lambda *arguments: alike(branch(*arguments), index, arguments)
 
     return lax.switch(index, [typed(branch) for branch in branches], *arguments)
+
+
+def bounded_loop(
+    goes_on: Callable[[Tree], Any],
+    step: Callable[[Tree], Tree],
+    start: Tree,
+    trips: int,
+    static: bool,
+) -> Tree:
+    """A `while` loop of at most `trips` trips. If `static`, it makes all, some idle."""
+    if not static:
+        state = jax.numpy.int32(0), start
+        return while_loop(
+            lambda s: (s[0] < trips) & goes_on(s[1]), lambda s: (s[0] + 1, step(s[1])), state
+        )[1]
+
+    def trip(state: Tree, _: None) -> tuple[Tree, None]:
+        return lax.cond(goes_on(state), lambda x: alike(step(x), x), lambda x: x, state), None
+
+    return lax.scan(trip, alike(start), length=trips)[0]

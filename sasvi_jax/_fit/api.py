@@ -52,6 +52,7 @@ def lasso_path(
     solver: SolverName = "auto",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
+    fixed_steps: int | None = None,
     max_nonzero: int | None = None,
     **model: Unpack[ModelOptions],
 ) -> PathResult | CompactResult:
@@ -78,7 +79,9 @@ def lasso_path(
     [[1.0, 0.0], [2.5, 0.5]]
     """
     data = check_data(X, y, model)
-    settings = check_settings(data, rule, solver, tol, max_steps, max_nonzero)
+    settings = check_settings(
+        data, rule, solver, tol, max_steps, max_nonzero, fixed_steps=fixed_steps
+    )
     return _run(data, check_lambdas(lambdas, data), settings)
 
 
@@ -99,13 +102,16 @@ def lasso(
     solver: SolverName = "auto",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
+    fixed_steps: int | None = None,
     max_nonzero: int | None = None,
     warm_start: Any = None,
     **model: Unpack[ModelOptions],
 ) -> PathResult | CompactResult:
     """`lasso_path` for one λ, without the leading axis. `warm_start` is a (p,) first guess."""
     data = check_data(X, y, model)
-    settings = check_settings(data, rule, solver, tol, max_steps, max_nonzero, warm_start)
+    settings = check_settings(
+        data, rule, solver, tol, max_steps, max_nonzero, warm_start, fixed_steps=fixed_steps
+    )
     return _run(data, positive_array("lam", lam, (), data.y.dtype), settings)
 
 
@@ -126,6 +132,7 @@ def logistic_path(
     solver: SolverName = "auto",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
+    fixed_steps: int | None = None,
     max_nonzero: int | None = None,
     **model: Unpack[ModelOptions],
 ) -> PathResult | CompactResult:
@@ -134,7 +141,9 @@ def logistic_path(
     `y` holds -1 and 1, or 0 and 1. `rule` is "sasvi", "gap_safe", "strong" or "none".
     """
     data = check_data(X, y, model, "logistic")
-    settings = check_settings(data, rule, solver, tol, max_steps, max_nonzero)
+    settings = check_settings(
+        data, rule, solver, tol, max_steps, max_nonzero, fixed_steps=fixed_steps
+    )
     return _run(data, check_lambdas(lambdas, data), settings)
 
 
@@ -155,13 +164,16 @@ def logistic(
     solver: SolverName = "auto",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
+    fixed_steps: int | None = None,
     max_nonzero: int | None = None,
     warm_start: Any = None,
     **model: Unpack[ModelOptions],
 ) -> PathResult | CompactResult:
     """`logistic_path` for one λ, without the leading axis. `warm_start` is a (p,) first guess."""
     data = check_data(X, y, model, "logistic")
-    settings = check_settings(data, rule, solver, tol, max_steps, max_nonzero, warm_start)
+    settings = check_settings(
+        data, rule, solver, tol, max_steps, max_nonzero, warm_start, fixed_steps=fixed_steps
+    )
     return _run(data, positive_array("lam", lam, (), data.y.dtype), settings)
 
 
@@ -174,6 +186,7 @@ def multitask_lasso_path(
     solver: SolverName = "auto",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
+    fixed_steps: int | None = None,
     **model: Unpack[ModelOptions],
 ) -> PathResult:
     """Minimise ½‖Y − XB‖² + λ Σ vⱼ (ρ‖Bⱼ‖ + ½(1 − ρ)‖Bⱼ‖²), where Bⱼ is the row of feature j.
@@ -182,7 +195,7 @@ def multitask_lasso_path(
     `intercept` (L, T). The other arguments are those of `lasso_path`.
     """
     data = check_data(X, Y, model, "multitask")
-    settings = check_settings(data, rule, solver, tol, max_steps)
+    settings = check_settings(data, rule, solver, tol, max_steps, fixed_steps=fixed_steps)
     return _run(data, check_lambdas(lambdas, data), settings)
 
 
@@ -195,16 +208,21 @@ def multitask_lasso(
     solver: SolverName = "auto",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
+    fixed_steps: int | None = None,
     warm_start: Any = None,
     **model: Unpack[ModelOptions],
 ) -> PathResult:
     """`multitask_lasso_path` for one λ, without the leading axis. `warm_start` is (p, T)."""
     data = check_data(X, Y, model, "multitask")
-    settings = check_settings(data, rule, solver, tol, max_steps, None, warm_start)
+    settings = check_settings(
+        data, rule, solver, tol, max_steps, None, warm_start, fixed_steps=fixed_steps
+    )
     return _run(data, positive_array("lam", lam, (), data.y.dtype), settings)
 
 
 def _run(data: Data, lambdas: Any, settings: Settings) -> Any:
+    if settings.fixed_steps and lambdas is None and data.model.may_have_unpenalised:
+        raise ValueError("fixed_steps needs lambdas if a penalty_weight may be 0: see lambda_grid")
     length = DEFAULT_LENGTH if lambdas is None else lambdas.size
     data = with_shared_design(data, settings, length)
     if gram_may_suffice(data, settings, length):  # then the general solver need not be compiled
@@ -212,7 +230,7 @@ def _run(data: Data, lambdas: Any, settings: Settings) -> Any:
         result = unless_settled(*attempt, otherwise=lambda: fit(data, lambdas, settings))
     else:
         result = fit(data, lambdas, settings)
-    report_status(data, result.status, result.gap, settings.tol, stacklevel=3)
+    report_status(data, result.status, result.gap, settings, stacklevel=3)
     return result
 
 
@@ -242,7 +260,7 @@ def fit(
 
     values = values.reshape(grid.size, -1, *units.y_shift.shape)
     report = with_callers_intercept(problem, units, values, indices, report)
-    values, fits = units.coef_out(values)
+    values, fits = units.coef_out(values, settings.fixed_steps is not None)
     status = solve_status(report, settings, is_valid(problem, grid, settings) & shards.all(fits))
     gap = jnp.where(status == Status.OVERFLOW.value, jnp.inf, report.gap)
     converged = status == Status.CONVERGED.value

@@ -9,6 +9,7 @@ import numpy as np
 from sasvi_jax._fit.result import Status
 from sasvi_jax._inputs.arrays import is_concrete
 from sasvi_jax._inputs.data import check_design_values
+from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._problem.data import Data
 
 
@@ -31,13 +32,14 @@ def check_outcome(data: Data, invalid: Any) -> None:
         raise ValueError(cause)
 
 
-def report_status(data: Data, status: Any, gap: Any, tol: Any, stacklevel: int) -> None:
-    invalid = Status.INVALID_INPUT.value
+def report_status(data: Data, status: Any, gap: Any, settings: Settings, stacklevel: int) -> None:
+    invalid, tol = Status.INVALID_INPUT.value, settings.tol
     if not is_concrete((status, gap, tol)):
         return check_outcome(data, status if not is_concrete(status) else status == invalid)
     status, gap = np.asarray(status), np.asarray(gap)
     check_outcome(data, status == invalid)
     for cause, remedy in _remedies(gap.dtype).items():
+        remedy = remedy.replace("max_steps", "fixed_steps") if settings.fixed_steps else remedy
         if np.any(affected := status == cause):
             message = (
                 f"{affected.sum()} of {status.size} solutions did not converge (worst gap "

@@ -27,7 +27,6 @@ from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.iterate import residual
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide
-from sasvi_jax._problem.penalty import GroupPenalty
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import ROUGH
 from sasvi_jax._problem.units import Units
@@ -105,10 +104,10 @@ def _largest_lambda(problem: Problem, units: Units) -> Scalar:
 def _first_level(problem: Problem) -> Scalar:
     """Finds the first feature to enter, then reads only its column, which derivatives follow."""
     r = residual(problem, problem.loss.predictor(_unpenalised_fit(problem)))
-    if isinstance(penalty := problem.penalty, GroupPenalty):
-        correlation, blur = problem.rmatvec(r), problem.noise * problem.dual_radius
-        is_signal = penalty.shared(jnp.abs(correlation) > blur)
-        levels = jnp.where(is_signal, penalty.levels(correlation), 0)
+    if not (penalty := problem.penalty).is_l1:
+        correlation, error_scale = problem.rmatvec(r), problem.unit_error * problem.dual_radius
+        is_signal = penalty.shared(jnp.abs(correlation) > error_scale)
+        levels = jnp.where(is_signal, safe_divide(penalty.dual_norm(correlation), penalty.l1), 0)
         return jnp.where(problem.valid, levels.max(), jnp.nan)
     group = max(_CORRELATIONS_AT_ONCE // problem.width, 1)
     index, enters = in_groups(_first_to_enter, group)(*lax.stop_gradient((problem, r)))
@@ -118,9 +117,9 @@ def _first_level(problem: Problem) -> Scalar:
 
 
 def _first_to_enter(problem: Problem, r: Vector) -> tuple[Int[Array, ""], Bool[Array, ""]]:
-    pull = problem.penalty.dual_norm(problem.rmatvec(r, ROUGH))
-    is_signal = pull > problem.noise * problem.dual_radius
-    levels = jnp.where(is_signal, safe_divide(pull, problem.penalty.l1), 0)
+    dual_norm = problem.penalty.dual_norm(problem.rmatvec(r, ROUGH))
+    is_signal = dual_norm > problem.unit_error * problem.dual_radius
+    levels = jnp.where(is_signal, safe_divide(dual_norm, problem.penalty.l1), 0)
     top = levels.max()
     positions = jnp.arange(problem.width, dtype=jnp.int32)
     return jnp.min(jnp.where(levels == top, positions, problem.width - 1)), top > 0

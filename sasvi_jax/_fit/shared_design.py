@@ -1,5 +1,7 @@
 """Prepares a plain X once for all the chunks of `batched`."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -9,9 +11,10 @@ from sasvi_jax._execution.transfer import aligned
 from sasvi_jax._inputs.arrays import is_concrete
 from sasvi_jax._inputs.prepared import gram_of
 from sasvi_jax._inputs.settings import Settings
-from sasvi_jax._path.layout import gram_pays_for
+from sasvi_jax._path.sizes import gram_pays_for
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.loss import SquaredLoss
 
 
 def with_shared_design(data: Data, settings: Settings, length: int) -> Data:
@@ -22,14 +25,14 @@ def with_shared_design(data: Data, settings: Settings, length: int) -> Data:
     if isinstance(matrix := design.matrix, np.ndarray):
         matrix = reused("X", (matrix,), lambda: _moved(design.matrix))
     data = data._replace(design=design._replace(matrix=matrix))
-    is_plain = model.loss == "squared" and model.groups is None and settings.solver == "auto"
+    is_plain = model.loss is SquaredLoss and model.groups is None and settings.solver == "auto"
     if design.gram is not None or not (is_plain and is_concrete(model.sample_weight)):
         return data
     if not gram_pays_for(design.shape, design.dtype, length, lanes):
         return data
 
     def build() -> DenseDesign:
-        weight = (
+        weight: Any = (
             np.ones(len(matrix), design.dtype)
             if model.sample_weight is None
             else model.sample_weight

@@ -30,9 +30,8 @@ def check_folds(folds: Any, data: Data) -> tuple[Folds, Folds]:
         used = np.asarray(train) * weight > 0
         require("folds", used, lambda x: x.any(axis=1), "leave training weight in every fold")
         require("folds", test, lambda x: (x @ weight).any(), "hold out some weight")
-        if data.model.loss == "logistic":
-            wanted = "have both classes in the training rows of every fold"
-            require("y", data.y, lambda y: (used @ (y == 1)) & (used @ (y != 1)), wanted)
+        if is_concrete(data.y) and (lack := data.model.loss.lacks(np.asarray(data.y), used)):
+            raise ValueError(f"y must have {lack} in the training rows of every fold")
     return train, test
 
 

@@ -1,7 +1,7 @@
 """The response and the model options, checked."""
 
 from collections.abc import Mapping
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -16,11 +16,16 @@ from sasvi_jax._inputs.arrays import (
     static_flag,
 )
 from sasvi_jax._inputs.groups import check_groups
-from sasvi_jax._inputs.options import LossName
 from sasvi_jax._problem.data import Groups, Model
+from sasvi_jax._problem.loss import LogisticLoss, Loss, SquaredLoss
 from sasvi_jax._problem.numerics import cast
+from sasvi_jax._problem.tasks import TaskLoss
 
-LOSSES = get_args(LossName)
+LOSSES: dict[str, type[Loss]] = {
+    "squared": SquaredLoss,
+    "logistic": LogisticLoss,
+    "multitask": TaskLoss,
+}
 _DEFAULTS = {
     "l1_ratio": 1.0,
     "fit_intercept": False,
@@ -35,7 +40,7 @@ _DEFAULTS = {
 def check_model(
     options: Mapping[str, Any], loss: str, shape: tuple[int, int], dtype: np.dtype
 ) -> Model:
-    check_choice("loss", loss, LOSSES)
+    check_choice("loss", loss, list(LOSSES))
     if unknown := options.keys() - _DEFAULTS.keys():
         raise TypeError(
             f"unknown argument {', '.join(sorted(unknown))}; "
@@ -53,7 +58,7 @@ def check_model(
         penalty_weight=penalty_weight,
         l1_ratio=_l1_ratio(options["l1_ratio"], dtype),
         groups=groups,
-        loss=loss,
+        loss=LOSSES[loss],
         fit_intercept=static_flag("fit_intercept", options["fit_intercept"]),
         standardize=static_flag("standardize", options["standardize"]),
         positive=bool(positive),
@@ -63,7 +68,7 @@ def check_model(
 
 
 def check_response(y: Any, model: Model, rows: int, dtype: np.dtype) -> Float[Any, "n *T"]:
-    if model.loss == "multitask":
+    if model.loss.has_tasks:
         if y.ndim != 2 or y.shape[0] != rows or y.size == 0:
             raise ValueError(f"Y must have shape ({rows}, tasks), but has shape {y.shape}")
         require_finite("Y", y := cast(y, dtype))
@@ -77,20 +82,11 @@ def check_response(y: Any, model: Model, rows: int, dtype: np.dtype) -> Float[An
         )
     y = shaped_array("y", y, (rows,), dtype)
     require_finite("y", y)
-    if model.loss == "logistic" and is_concrete(y):
-        _check_labels(np.asarray(y), model.sample_weight)
+    if is_concrete(y):
+        weight = model.sample_weight
+        is_used = np.asarray(weight) > 0 if weight is not None and is_concrete(weight) else None
+        model.loss.check_response(np.asarray(y), is_used)
     return y
-
-
-def _check_labels(y: np.ndarray, sample_weight: Any) -> None:
-    labels = np.unique(y).tolist()
-    if len(labels) != 2:
-        raise ValueError(f"y must hold exactly two classes, but holds {len(labels)}")
-    if labels not in ([0, 1], [-1, 1]):
-        raise ValueError(f"y must hold the labels -1 and 1, or 0 and 1, not {labels}")
-    if sample_weight is not None:
-        wanted = "leave two classes in y, but gives weight to one"
-        require("sample_weight", sample_weight, lambda w: np.ptp(y[w > 0]) > 0, wanted)
 
 
 def _sample_weight(value: Any, rows: int, dtype: np.dtype) -> Float[Any, " n"] | None:

@@ -22,6 +22,7 @@ class PathOptions(ModelOptions, total=False):
     solver: SolverName
     tol: Any
     max_steps: Any
+    fixed_steps: int | None
 
 
 class FitOptions(PathOptions, total=False):

@@ -22,6 +22,7 @@ from sasvi_jax._inputs.sparse import is_sparse
 from sasvi_jax._problem.build import with_gram_matrix
 from sasvi_jax._problem.data import Model
 from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.loss import SquaredLoss
 from sasvi_jax._problem.numerics import cast
 
 
@@ -53,7 +54,7 @@ class GramDesign:
         serves = (
             model is not None
             and (model.loss, model.fit_intercept, dtype)
-            == ("squared", self.fit_intercept, self.dtype)
+            == (SquaredLoss, self.fit_intercept, self.dtype)
             and model.sample_weight is None
             and model.groups is None
         )
@@ -75,7 +76,7 @@ def gram_design(X: Any, *, fit_intercept: bool = False) -> GramDesign:
     X = cast(X, working_dtype(X.dtype))
     require_finite("X", X)
     X, centred = jnp.asarray(X), static_flag("fit_intercept", fit_intercept)
-    ones = np.ones(len(X), X.dtype)
+    ones: Any = np.ones(len(X), X.dtype)
     prepared: Any = gram_of(lax.stop_gradient(X), ones, fit_intercept=centred)
     return GramDesign(X, prepared.gram, prepared.root_scale, centred)
 

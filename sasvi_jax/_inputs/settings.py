@@ -20,15 +20,15 @@ from sasvi_jax._inputs.arrays import (
     shaped_array,
     static_count,
 )
-from sasvi_jax._inputs.options import RuleName, SolverName
+from sasvi_jax._inputs.options import SolverName
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.penalty import Features
+from sasvi_jax._problem.sparse import SparseDesign
 
 MAX_STEPS = 100_000
 _DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-4}
 _MOST_STEPS = 2**30
-_LOGISTIC_RULES = ("sasvi", "gap_safe", "strong", "none")
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +41,7 @@ class Settings:
     solver: str = static()
     max_nonzero: int | None = static()
     keeps_fitted: bool = static(default=False)
+    fixed_steps: int | None = static(default=None)
     only_cpu: bool = static(default=False)  # no other platform needs a branch
     only_gram: bool = static(default=False)  # what the Gram matrix cannot solve is left unsolved
 
@@ -53,25 +54,51 @@ def check_settings(
     max_steps: Any = MAX_STEPS,
     max_nonzero: int | None = None,
     warm_start: Any = None,
+    *,
+    fixed_steps: int | None = None,
 ) -> Settings:
     dtype = data.y.dtype
-    check_rule(rule, data.model.loss)
+    check_choice("rule", rule, data.model.loss.rules)
     check_choice("solver", solver, get_args(SolverName))
     tol = shaped_array("tol", _DEFAULT_TOL[dtype] if tol is None else tol, (), dtype)
     require("tol", tol, lambda value: np.isfinite(value) & (value >= 0), "be finite and at least 0")
     if max_nonzero is not None:
-        if data.model.loss == "multitask":
+        if data.model.loss.has_tasks:
             raise ValueError("max_nonzero is not offered for the multi-task Lasso")
         max_nonzero = static_count("max_nonzero", max_nonzero)
     if warm_start is not None:
         warm_start = shaped_array("warm_start", warm_start, data.coef_shape, dtype)
         require_finite("warm_start", warm_start := warm_start.reshape(-1))
+    if fixed_steps is not None:
+        fixed_steps = max_steps = _check_fixed_steps(data, rule, solver, fixed_steps)
     steps = _check_max_steps(max_steps)
-    return Settings(tol, steps, warm_start, rule, solver, max_nonzero, only_cpu=runs_on_cpu())
+    return Settings(
+        tol,
+        steps,
+        warm_start,
+        rule,
+        solver,
+        max_nonzero,
+        fixed_steps=fixed_steps,
+        only_cpu=runs_on_cpu(),
+    )
 
 
-def check_rule(rule: str, loss: str) -> None:
-    check_choice("rule", rule, _LOGISTIC_RULES if loss == "logistic" else get_args(RuleName))
+def _check_fixed_steps(data: Data, rule: str, solver: str, value: Any) -> int:
+    """Refuses what needs a loop of unknown length."""
+    model = data.model
+    refused = {
+        'solver="auto"; choose "ista" or "fista"': solver == "auto",
+        'rule="strong", whose mistakes must be repaired': rule == "strong",
+        "fit_intercept under this loss": model.fit_intercept
+        and not model.loss.has_closed_intercept,
+        "a sparse X and a penalty_weight that may be 0": model.may_have_unpenalised
+        and isinstance(data.design, SparseDesign),
+    }
+    for option, applies in refused.items():
+        if applies:
+            raise ValueError(f"fixed_steps is not offered with {option}")
+    return min(static_count("fixed_steps", value), _MOST_STEPS)
 
 
 def check_lambdas(lambdas: Any, data: Data) -> Float[Any, " L"] | None:

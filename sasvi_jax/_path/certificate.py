@@ -31,7 +31,7 @@ class Expansion(NamedTuple):
 
     weights: Float[Array, "b m"]  # a
     remainder: Float[Array, " b"]  # ‖e‖
-    blur: Float[Array, " b"]  # of a·(Px), in units of the feature's noise
+    error_scale: Float[Array, " b"]  # of a·(Px), in units of the feature's unit_error
 
 
 def choose_probes(length: Int[Array, ""], count: int, block: int) -> Int[Array, " m"]:
@@ -45,7 +45,7 @@ def choose_probes(length: Int[Array, ""], count: int, block: int) -> Int[Array, 
 def expand(
     problem: Problem,
     predictors: Float[Array, "b n"],
-    blur: Float[Array, " b"],
+    error_scale: Float[Array, " b"],
     probes: Int[Array, " m"],
     length: Int[Array, ""],
 ) -> tuple[Float[Array, "m n"], Expansion | None]:
@@ -58,16 +58,16 @@ def expand(
     weighted = basis * metric
     gram = dot_rows(weighted, basis)
 
-    def of_rows(rows: Array, predictors: Array, own_blur: Array) -> Expansion:
+    def of_rows(rows: Array, predictors: Array, own_scale: Array) -> Expansion:
         residuals, is_probe = residuals_of(predictors), rows[:, None] == probes[None]
         fitted = _least_squares(gram, dot_rows(weighted, residuals)).T
         weights = jnp.where(is_probe.any(axis=1)[:, None], is_probe & is_first[None], fitted)
         squares = jax.vmap(row_sum)(metric * (residuals - dot(weights, basis)) ** 2)
-        carried = jnp.sum(jnp.abs(weights) * 2 * blur[probes][None], axis=1)
-        return Expansion(weights, jnp.sqrt(squares) * (1 + problem.rounding), own_blur + carried)
+        carried = jnp.sum(jnp.abs(weights) * 2 * error_scale[probes][None], axis=1)
+        return Expansion(weights, jnp.sqrt(squares) * (1 + problem.rounding), own_scale + carried)
 
     rows = jnp.arange(len(predictors), dtype=jnp.int32)
-    return basis, map_chunks(of_rows, length, rows, predictors, blur)
+    return basis, map_chunks(of_rows, length, rows, predictors, error_scale)
 
 
 def _least_squares(gram: Float[Array, "m m"], products: Float[Array, "m b"]) -> Float[Array, "m b"]:
@@ -87,11 +87,13 @@ def exact_levels(
     problem: Problem,
     is_outside: Bool[Array, " p"],
     correlations: Float[Array, "b p"],
-    blur: Float[Array, " b"],
+    error_scale: Float[Array, " b"],
 ) -> Float[Array, " b"]:
     """For each row, the least λ at which no outside feature violates its constraint."""
-    pull = problem.penalty.dual_norm(correlations) + blur[:, None] * problem.noise[None]
-    return largest(pull * _inverse_l1(problem, is_outside)[None])
+    dual_norm = (
+        problem.penalty.dual_norm(correlations) + error_scale[:, None] * problem.unit_error[None]
+    )
+    return largest(dual_norm * _inverse_l1(problem, is_outside)[None])
 
 
 def bounded_levels(
@@ -101,12 +103,14 @@ def bounded_levels(
     expansion: Expansion,
 ) -> Float[Array, " b"]:
     """Upper bounds on `exact_levels`, from the probes' correlations."""
-    weights, remainder, blur = expansion
+    weights, remainder, error_scale = expansion
     # As a sum, this fuses with what follows, and a product so thin would be no faster.
     known = sum(weights[:, k, None] * row[None] for k, row in enumerate(correlations))
-    unknown = remainder[:, None] * problem.norm[None] + blur[:, None] * problem.noise[None]
-    pull = problem.penalty.dual_norm(jnp.asarray(known)) + unknown
-    return largest(pull * _inverse_l1(problem, is_outside)[None])
+    unknown = (
+        remainder[:, None] * problem.norm[None] + error_scale[:, None] * problem.unit_error[None]
+    )
+    dual_norm = problem.penalty.dual_norm(jnp.asarray(known)) + unknown
+    return largest(dual_norm * _inverse_l1(problem, is_outside)[None])
 
 
 def leading_levels(
@@ -121,7 +125,7 @@ def leading_levels(
     height, tiles = chunk_size(limits.size), -(-problem.width // _FEATURES_PER_TRIP)
     width = -(-problem.width // tiles)
     penalty = problem.penalty.without_ridge()
-    by_feature = penalty, problem.norm, problem.noise, is_outside, correlations
+    by_feature = penalty, problem.norm, problem.unit_error, is_outside, correlations
     State = tuple[Float[Array, " b"], Array, Bool[Array, ""]]
 
     def check_chunk(state: State) -> State:
@@ -131,10 +135,10 @@ def leading_levels(
         )
 
         def include(tile: Array, levels: Array) -> Array:
-            penalty, norm, noise, *rest = jax.tree.map(
+            penalty, norm, unit_error, *rest = jax.tree.map(
                 lambda x: lax.dynamic_slice_in_dim(x, tile * width, width, -1), by_feature
             )
-            part = replace(problem, penalty=penalty, norm=norm, noise=noise)
+            part = replace(problem, penalty=penalty, norm=norm, unit_error=unit_error)
             return jnp.maximum(levels, bounded_levels(part, *rest, rows))  # type: ignore[call-arg]
 
         levels = loops.fori_loop(jnp.uint32(0), tiles, include, jnp.zeros_like(own_limits))

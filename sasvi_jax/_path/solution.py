@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.indexing import count, entry, take
-from sasvi_jax._path.task import Task
+from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._problem.iterate import Iterate
 
 _PLACES_PER_TRIP = 128
@@ -43,9 +43,11 @@ class Entries(NamedTuple):
     used: Int[Array, ""] | None = None  # members from here on are padding
 
 
-def describe(task: Task, point: Iterate, gap: Array, n_kept: Array, n_steps: Array) -> Solution:
+def describe(
+    inputs: PathInputs, point: Iterate, gap: Array, n_kept: Array, n_steps: Array
+) -> Solution:
     """One point as a row of the result."""
-    problem, settings = task.problem, task.settings
+    problem, settings = inputs.problem, inputs.settings
     assert point.fitted is not None
     fitted = point.fitted if settings.keeps_fitted else None
     n_nonzero = problem.shards.sum(count(point.coef != 0))
@@ -70,10 +72,10 @@ def compact(
     return jnp.pad(values, padding), jnp.pad(indices, padding)
 
 
-def blank_solution(task: Task) -> Solution:
+def blank_solution(inputs: PathInputs) -> Solution:
     """Invalid input leaves this untouched, so it then holds NaN."""
-    problem, settings, length = task.problem, task.settings, task.lambdas.size
-    blank = jnp.where(task.valid, 0, jnp.nan).astype(problem.dtype)
+    problem, settings, length = inputs.problem, inputs.settings, inputs.lambdas.size
+    blank = jnp.where(inputs.valid, 0, jnp.nan).astype(problem.dtype)
     floats, counts = jnp.full(length, blank), jnp.zeros(length, jnp.int32)
     fitted = jnp.full((length, problem.loss.y.size), blank) if settings.keeps_fitted else None
     size, intercepts = (
@@ -97,19 +99,19 @@ def dense_values(rows: Solution, width: int) -> Float[Array, "L p"]:
 
 
 def resume_from(
-    task: Task, rows: Solution, done: Int[Array, ""]
+    inputs: PathInputs, rows: Solution, done: Int[Array, ""]
 ) -> tuple[Float[Array, " p"], Float[Array, "L k"]]:
     """A start for the λ after the first `done`, and the values with all but those erased.
 
     The start is that λ's own row if it was solved and only failed its certificate.
     """
-    row = entry(task.rows, done)
+    row = entry(inputs.rows, done)
     is_solved = (entry(rows.report.gap, row) < jnp.inf) & (entry(rows.report.n_steps, row) > 0)
-    row = jnp.where(is_solved, row, entry(task.rows, jnp.maximum(done - 1, 0)))
+    row = jnp.where(is_solved, row, entry(inputs.rows, jnp.maximum(done - 1, 0)))
     last = jax.tree.map(lambda x: entry(x, row)[None], rows)
-    warm = 0 if task.settings.warm_start is None else task.settings.warm_start
-    start = jnp.where(is_solved | (done > 0), dense_values(last, task.problem.width)[0], warm)
-    return start, jnp.where((jnp.argsort(task.rows) < done)[:, None], rows.values, 0)
+    warm = 0 if inputs.settings.warm_start is None else inputs.settings.warm_start
+    start = jnp.where(is_solved | (done > 0), dense_values(last, inputs.problem.width)[0], warm)
+    return start, jnp.where((jnp.argsort(inputs.rows) < done)[:, None], rows.values, 0)
 
 
 def write(whole: Solution, lanes: Int[Array, " w"], entries: Entries) -> Solution:

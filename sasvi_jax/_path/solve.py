@@ -1,33 +1,29 @@
-"""Solves problems along their grids: chooses what the lanes share, and which rounds they take."""
+"""Chooses, from the shapes and the settings, how a batch of paths is solved."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._execution.batching import Batch, over_lanes
-from sasvi_jax._execution.indexing import count
+from sasvi_jax._execution.backend import Backend, on_backend
+from sasvi_jax._execution.batching import Batch, map_in_groups, over_lanes
 from sasvi_jax._inputs.settings import Settings
-from sasvi_jax._path.by_columns import round_by_columns
-from sasvi_jax._path.flight import Phase, fly
+from sasvi_jax._path.active_set_path import active_set_round
+from sasvi_jax._path.full_width import full_width_round
 from sasvi_jax._path.gram_batch import solve_by_gram
-from sasvi_jax._path.lane import Lane
-from sasvi_jax._path.layout import (
-    Layout,
-    can_outgrow,
-    gram_pays,
-    plan_flight,
-    plan_layout,
-    steps_in_kernel,
-)
-from sasvi_jax._path.plan import must_be_solved
+from sasvi_jax._path.inputs import PathInputs
+from sasvi_jax._path.scheduler import Phase, run_batch
+from sasvi_jax._path.screened_scan import Minimise, screened_scan
 from sasvi_jax._path.sharing import share_design
-from sasvi_jax._path.solution import Solution
-from sasvi_jax._path.stepwise import gather_sizes, screened_step
-from sasvi_jax._path.task import Task
-from sasvi_jax._path.working_groups import group_capacities
+from sasvi_jax._path.sizes import can_outgrow, gram_pays, plan_schedule, plan_sizes, scan_lanes
+from sasvi_jax._path.solution import Solution, unless_invalid
+from sasvi_jax._path.state import is_unfinished
+from sasvi_jax._path.survivors import by_fixed_steps, by_ista, by_newton
+from sasvi_jax._path.working_set import has_room
+from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.hidden import with_hidden, with_unpenalised
 from sasvi_jax._problem.problem import Problem
 
@@ -40,73 +36,78 @@ def is_valid(problem: Problem, lambdas: Float[Array, " L"], settings: Settings) 
 
 
 def solve_path(problem: Problem, lambdas: Float[Array, " L"], settings: Settings) -> Solution:
+    """A row for each λ, in the caller's order, each with its gap. Invalid input gives NaN."""
+    if settings.only_gram or settings.fixed_steps:
+        problem = with_unpenalised(problem, static_trips=not settings.only_gram)
+    else:
+        problem = with_hidden(problem, lambdas, settings.tol)
     rows = jnp.argsort(lambdas, descending=True).astype(jnp.int32)
-    problem = (
-        with_unpenalised(problem)
-        if settings.only_gram
-        else with_hidden(problem, lambdas, settings.tol)
+    inputs = PathInputs(
+        problem, settings, lambdas[rows], rows, is_valid(problem, lambdas, settings)
     )
-    task = Task(problem, settings, lambdas[rows], rows, is_valid(problem, lambdas, settings))
-    return over_lanes(_solve_batch, lambda task: task.problem.design)(task)
+    if settings.fixed_steps:
+        return _scan(inputs, partial(by_fixed_steps, inputs))
+    return over_lanes(_solve_batch, lambda inputs: inputs.problem.design)(inputs)
 
 
-def _solve_batch(batch: Batch[Task]) -> Solution:
-    task, shares_design = batch.lane(jnp.int32(0)), batch.shares(lambda task: task.problem.design)
-    pivots = task.settings.solver == "auto"
+def _solve_batch(batch: Batch[PathInputs]) -> Solution:
+    inputs, is_shared = batch.lane(jnp.int32(0)), batch.shares(lambda x: x.problem.design)
+    problem, settings = inputs.problem, inputs.settings
+    with_gram = settings.solver == "auto" and gram_pays(problem, inputs.lambdas.size, batch.size)
     batch = share_design(
         batch,
-        get=lambda task: task.problem,
-        put=lambda task, problem: task._replace(problem=problem),
-        with_gram=pivots and gram_pays(task.problem, task.lambdas.size, batch.size),
+        get=lambda inputs: inputs.problem,
+        put=lambda inputs, problem: inputs._replace(problem=problem),
+        with_gram=with_gram,
         needs_columns=False,
     )
-    run = partial(_fly_on, batch, shares_design)
-    if batch.size == 1 or task.settings.only_cpu:
-        return run(on_cpu=True)
-    return lax.platform_dependent(cpu=partial(run, on_cpu=True), default=partial(run, on_cpu=False))
+
+    def run(backend: Backend) -> Solution:
+        if settings.solver == "auto" and problem.penalty.is_l1:
+            return _by_active_sets(batch, is_shared, backend)
+        has_groups = settings.solver == "auto" and isinstance(problem.penalty, GroupPenalty)
+        return _by_scans(batch, is_shared, backend, by_newton if has_groups else by_ista)
+
+    one_trace = batch.size == 1 and not with_gram
+    return on_backend(run, inputs, only_cpu=settings.only_cpu, one_trace=one_trace)
 
 
-def _fly_on(batch: Batch[Task], shares_design: bool, on_cpu: bool) -> Solution:
-    task = batch.lane(jnp.int32(0))
-    problem, settings, room = task.problem, task.settings, None
-    begun = None if problem.gram is None else solve_by_gram(batch, on_cpu)
-    if begun is not None and settings.only_gram:
+def _scan(inputs: PathInputs, minimise: Minimise) -> Solution:
+    rows, places = screened_scan(inputs, minimise), jnp.argsort(inputs.rows)
+    return unless_invalid(inputs.valid, jax.tree.map(lambda field: field[places], rows))
+
+
+def _by_scans(
+    batch: Batch[PathInputs], is_shared: bool, backend: Backend, by: Callable
+) -> Solution:
+    lanes = scan_lanes(batch.lane(jnp.int32(0)), batch.size, is_shared, backend)
+
+    def scan(index: Array) -> Solution:
+        inputs = batch.lane(index)
+        return _scan(inputs, partial(by, inputs, backend.for_lanes(lanes)))
+
+    if lanes == 1:
+        return lax.map(scan, jnp.arange(batch.size, dtype=jnp.int32))
+    return map_in_groups(scan, batch.size, lanes)
+
+
+def _by_active_sets(batch: Batch[PathInputs], is_shared: bool, backend: Backend) -> Solution:
+    """From the Gram matrix as far as that goes, then on working sets, and last on all features."""
+    inputs = batch.lane(jnp.int32(0))
+    problem, begun = inputs.problem, None
+    # Along a path, its many short loops would cost an accelerator more than they save.
+    if problem.gram is not None and (backend.has_kernels or inputs.lambdas.size == 1):
+        begun = solve_by_gram(batch, backend)
+    if begun is not None and inputs.settings.only_gram:
         return begun.solution
-    takes_blocks = settings.solver == "auto" and problem.penalty.is_separable
-    if takes_blocks:
-        layout = plan_layout(problem, task.lambdas.size, settings.rule, batch.size)
-    elif settings.solver == "auto":
-        layout = Layout(tuple(sorted({*group_capacities(problem), problem.width})), 1, 1)
-    else:
-        in_kernel = on_cpu and steps_in_kernel(problem, batch.size)
-        layout = Layout(gather_sizes(problem, settings.rule, in_kernel), 1, 1, in_kernel)
-    flight = plan_flight(problem, layout, batch.size, shares_design, on_cpu)
-    lockstep = not on_cpu and flight.width > 1
-    mode: Any = {"lockstep": lockstep, "takes_turns": on_cpu and flight.width > 1}
-    layout = layout._replace(**mode)
-    if not takes_blocks:
-        return fly(batch, [Phase(screened_step, _is_unfinished, layout)], flight, room)
 
-    capacity = layout.capacities[-1]
-    pivots = Phase(round_by_columns, _is_unfinished, layout)
-    if not can_outgrow(problem, capacity):
-        # A start that is denser than any solution would fill the working set.
-        return fly(
-            batch, [pivots], flight, capacity * 3 // 4 if capacity < problem.width else None, begun
-        )
-    # A lane whose support outgrows the largest working set goes on by FISTA on all features.
-    on_all = Layout((problem.width,), block=1, probes=1, **mode)
-    phases = (
-        pivots._replace(wants_round=partial(_has_room, capacity)),
-        Phase(screened_step, _is_unfinished, on_all),
-    )
-    return fly(batch, phases, flight, room, begun)
-
-
-def _is_unfinished(task: Task, lane: Lane) -> Bool[Array, ""]:
-    return lane.done < task.lambdas.size
-
-
-def _has_room(capacity: int, task: Task, lane: Lane) -> Bool[Array, ""]:
-    support = task.problem.shards.sum(count(must_be_solved(task.problem, lane.anchor.coef)))
-    return _is_unfinished(task, lane) & (support < capacity - capacity // 16)
+    sizes = plan_sizes(inputs, batch.size, is_rare=begun is not None)
+    schedule = plan_schedule(problem, sizes, batch.size, is_shared, backend)
+    backend, capacity = backend.for_lanes(schedule.width), sizes.capacities[-1]
+    phases = [Phase(partial(active_set_round, sizes=sizes, backend=backend), is_unfinished)]
+    # A start that is denser than any solution would fill the working set.
+    room = capacity * 3 // 4 if capacity < problem.width else None
+    if can_outgrow(problem, capacity):
+        last = Phase(partial(full_width_round, backend=backend), is_unfinished)
+        phases, room = [phases[0]._replace(wants_round=partial(has_room, capacity)), last], None
+    return run_batch(batch, phases, schedule, room, begun)

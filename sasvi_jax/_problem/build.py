@@ -13,13 +13,12 @@ from sasvi_jax._problem.data import Data, Design, Model
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.gram import gram_matrix
 from sasvi_jax._problem.grouping import with_groups, with_tasks
-from sasvi_jax._problem.loss import LogisticLoss, Loss, Scalar, SquaredLoss, Vector
+from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import safe_sqrt
 from sasvi_jax._problem.penalty import Features, Penalty
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import ROUGH, TIGHT, rounding, row_sum
-from sasvi_jax._problem.tasks import TaskLoss
-from sasvi_jax._problem.units import Units, root_of_scale
+from sasvi_jax._problem.units import Units
 
 
 def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units]:  # noqa: B008
@@ -29,16 +28,10 @@ def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units
     design, y, model = jax.tree.map(lax.optimization_barrier, data)
     weight = jnp.ones_like(y, shape=len(y)) if model.sample_weight is None else model.sample_weight
     design, x_scale, column_shift = _conditioned(design, weight, model.fit_intercept, shards)
-    y_scale, y_shift = jnp.ones((), y.dtype), jnp.zeros(y.shape[1:], y.dtype)
-    if model.loss != "logistic":
-        by_row = jnp.abs(y).reshape(len(y), -1).max(axis=1)
-        y_scale = root_of_scale(jnp.where(weight > 0, by_row, 0).max()) ** 2
-        y = y * y_scale
-        y_shift = _response_shift(y, weight) if model.fit_intercept else y_shift
+    loss, labels_valid, y_scale, y_shift = model.loss.build(y, weight, model.fit_intercept)
     l1_scale = jnp.ones_like(x_scale) if model.standardize else x_scale
     units = Units(x_scale, y_scale, l1_scale, y_shift, column_shift)
 
-    loss, labels_valid = _loss(model, y - y_shift[None], weight)
     gamma = max(design.rounding, rounding(y.dtype, len(y)), rounding(y.dtype, y.size))
     columns = _describe_columns(design, weight, model, gamma)
     usable, penalty_weight = columns.varies, model.penalty_weight
@@ -56,7 +49,7 @@ def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units
         loss=loss,
         penalty=penalty,
         norm=jnp.where(usable, norm, 0),
-        noise=jnp.where(usable, gamma * loss.smoothness**0.5 * columns.size, 0),
+        unit_error=jnp.where(usable, gamma * loss.smoothness**0.5 * columns.size, 0),
         mean=columns.mean if model.fit_intercept else None,
         null_objective=null_objective,
         valid=valid & shards.all(_options_valid(model, weight)),
@@ -65,7 +58,7 @@ def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units
     )
     if model.groups is not None:
         return with_groups(problem, model.groups), units
-    return with_tasks(problem) if model.loss == "multitask" else problem, units
+    return with_tasks(problem) if loss.has_tasks else problem, units
 
 
 def with_gram_matrix(design: DenseDesign, weight: Vector, fit_intercept: bool) -> DenseDesign:
@@ -87,10 +80,8 @@ def _conditioned(
     mean = still.rmatvec(weight / weight.sum())
     # A constant column must become exact zeros.
     reference = still.scaled(take(still.matrix, jnp.argmax(weight), axis=0))
-    is_near = jnp.abs(mean - reference) <= 2 * rounding(mean.dtype, weight.size, ROUGH) * jnp.abs(
-        mean
-    )
-    shift = jnp.where(is_near, reference, mean)
+    error = 2 * rounding(mean.dtype, weight.size, ROUGH) * jnp.abs(mean)
+    shift = jnp.where(jnp.abs(mean - reference) <= error, reference, mean)
     matrix = design.scaled(design.matrix) - shift[None]
     return design._replace(matrix=matrix, root_scale=None), scale, shift
 
@@ -142,28 +133,6 @@ def _pool_batch(_size: int, _batched: list[bool], weight: Float[Array, "b n"]) -
     return _pooled(jnp.sum(weight, axis=0, where=usable)), False
 
 
-def _response_shift(y: Float[Array, "n *T"], weight: Vector) -> Float[Array, "*T"]:
-    """The mean, measured from one of the values so that a constant y centres to exact zeros."""
-    reference = take(y, jnp.argmax(weight), axis=0)
-    return lax.stop_gradient(
-        reference + row_sum(jax.vmap(jnp.multiply)(weight, y - reference[None])) / row_sum(weight)
-    )
-
-
-def _loss(model: Model, y: Float[Array, "n *T"], weight: Vector) -> tuple[Loss, Bool[Array, ""]]:
-    if model.loss == "squared":
-        return SquaredLoss(y, weight, model.fit_intercept), jnp.bool_(True)
-    if model.loss == "multitask":
-        tasks = y.shape[1]
-        loss = TaskLoss(y.ravel(), jnp.repeat(weight, tasks), model.fit_intercept, task_count=tasks)
-        return loss, jnp.bool_(True)
-    is_positive = y == 1
-    coded = jnp.all(is_positive | (y == 0)) | jnp.all(is_positive | (y == -1))
-    has_both = jnp.any(is_positive & (weight > 0)) & jnp.any(~is_positive & (weight > 0))
-    signs = jnp.where(is_positive, 1, -1).astype(y.dtype)
-    return LogisticLoss(signs, weight, model.fit_intercept), coded & has_both
-
-
 def _penalty(
     model: Model, weight: Features | None, scale: Features, usable: Bool[Array, " p"], unit: Scalar
 ) -> Penalty:
@@ -172,7 +141,9 @@ def _penalty(
     l1, l2 = scale if weight is None else jnp.where(usable, weight, 1) * scale, None
     if model.l1_ratio is not None:
         l1, l2 = model.l1_ratio * l1, (1 - model.l1_ratio) * l1 * scale
-    return Penalty(l1, l2, None if l2 is None else unit, model.positive, model.may_have_unpenalised)
+    return model.penalty(
+        l1, l2, None if l2 is None else unit, model.positive, model.may_have_unpenalised
+    )
 
 
 def _options_valid(model: Model, weight: Vector) -> Bool[Array, ""]:

@@ -8,6 +8,8 @@ from jaxtyping import Array, Float, Int
 
 from sasvi_jax._execution.static import static
 from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.loss import Loss
+from sasvi_jax._problem.penalty import L1Penalty, Penalty
 from sasvi_jax._problem.sparse import SparseDesign
 
 Design = DenseDesign | SparseDesign
@@ -34,11 +36,12 @@ class Model:
     penalty_weight: Float[Array, " groups"] | None  # without groups, one for each feature
     l1_ratio: Float[Array, ""] | None
     groups: Groups | None
-    loss: str = static()
+    loss: type[Loss] = static()  # noqa: RUF009
     fit_intercept: bool = static()
     standardize: bool = static()
     positive: bool = static()
     may_have_unpenalised: bool = static()
+    penalty: type[Penalty] = static(default=L1Penalty)  # noqa: RUF009
 
 
 class Data(NamedTuple):

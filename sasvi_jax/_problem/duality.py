@@ -80,7 +80,7 @@ def _dual(
         move = jax.tree.map(lambda part: jnp.where(is_proved, part, 0), found)
         is_exact |= is_moved & is_proved
         error = error + move.spill * problem.norm
-    if penalty.l2 is not None and penalty.is_separable:
+    if penalty.l2 is not None and penalty.is_l1:
         # A feature's ridge row is its own, so a move there disturbs no other.
         needed = jnp.maximum(miss() + error, 0)
         cost, relative = safe_divide(needed**2, 2 * lam * penalty.l2), needed / bound
@@ -89,7 +89,7 @@ def _dual(
         in_ridge = safe_sqrt(2 * problem.total(jnp.where(is_moved, cost, 0)))
         is_exact |= is_moved
 
-    most = penalty.dual_norm(correlation, error)
+    most = penalty.largest_dual_norm(correlation, error)
     levels = jnp.where(is_exact | (most <= 0), 0, most / penalty.l1)
     slack = lam * penalty.terms(coef) - coef * correlation + penalty.pairing_error(coef, error)
     return _Dual(

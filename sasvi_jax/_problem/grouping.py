@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, Int
 from sasvi_jax._execution.indexing import take
 from sasvi_jax._problem.data import Groups
 from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.numerics import dot, epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.partition import Labelled, Partition, Rows
-from sasvi_jax._problem.penalty import Features, GroupPenalty
+from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import TIGHT, row_products
 from sasvi_jax._problem.tasks import TaskDesign
@@ -30,9 +31,9 @@ def with_groups(problem: Problem, groups: Groups) -> Problem:
         of_pieces = _squared_spectral_norms(problem, unit, groups.pieces)
         owners = groups.labels[groups.pieces[:, 0]]
         squares = jax.ops.segment_sum(of_pieces, owners, partition.count)
-    reach = unit * partition.spread(safe_sqrt(squares))
-    reach = jnp.where(problem.penalty.l1 > 0, reach, problem.norm)
-    return _with_penalty(problem, reach, partition)
+    spectral_bound = unit * partition.spread(safe_sqrt(squares))
+    spectral_bound = jnp.where(problem.penalty.l1 > 0, spectral_bound, problem.norm)
+    return _with_penalty(problem, spectral_bound, partition)
 
 
 def with_tasks(problem: Problem) -> Problem:
@@ -40,18 +41,22 @@ def with_tasks(problem: Problem) -> Problem:
     partition = Rows(problem.loss.tasks)
     penalty, norm = problem.penalty.by_feature(partition.spread), partition.spread(problem.norm)
     # The tasks' errors share the norm of the whole residual: their squares sum to one task's.
-    noise = partition.spread(problem.noise) / partition.tasks**0.5
+    unit_error = partition.spread(problem.unit_error) / partition.tasks**0.5
     design = TaskDesign(problem.design, partition.tasks)
-    flat = replace(problem, design=design, penalty=penalty, norm=norm, noise=noise, mean=None)
+    flat = replace(
+        problem, design=design, penalty=penalty, norm=norm, unit_error=unit_error, mean=None
+    )
     return _with_penalty(flat, norm, partition)
 
 
-def _with_penalty(problem: Problem, reach: Features, partition: Partition) -> Problem:
+def _with_penalty(problem: Problem, spectral_bound: Features, partition: Partition) -> Problem:
     fields: Any = vars(problem.penalty)
-    penalty = GroupPenalty(**fields, reach=reach, partition=partition)
+    penalty = GroupPenalty(**fields, spectral=spectral_bound, partition=partition)
     # A group's norm is one more sum, and its error counts as one of the correlations.
     in_norm = max(partition.largest, problem.loss.tasks) * epsilon(problem.dtype) / 4
-    return replace(problem, penalty=penalty, noise=problem.noise * (1 + in_norm / problem.rounding))
+    return replace(
+        problem, penalty=penalty, unit_error=problem.unit_error * (1 + in_norm / problem.rounding)
+    )
 
 
 def _squared_spectral_norms(
@@ -72,7 +77,7 @@ def _squared_spectral_norms(
         root = jnp.sum(power**2)
         for _ in range(_SQUARINGS + 1):
             root = safe_sqrt(root)
-        error = safe_sqrt(jnp.sum(take(scale * problem.noise, indices) ** 2))
+        error = safe_sqrt(jnp.sum(take(scale * problem.unit_error, indices) ** 2))
         return (safe_sqrt(trace * (root + width * problem.rounding)) + error) ** 2
 
     at_once = min(max(_ENTRIES_PER_TRIP // (width * loss.y.size), 1), count)

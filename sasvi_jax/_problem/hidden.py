@@ -7,7 +7,7 @@ rounding. For a set of such columns Z, of norm 1, the move δ with Zᵀδ = miss
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ class Move(NamedTuple):
 
 def is_hidden(problem: Problem, threshold: Scalar) -> Bool[Array, " p"]:
     """The largest finite threshold leaves the unpenalised features, and infinity leaves none."""
-    return problem.noise > threshold * problem.penalty.l1
+    return problem.unit_error > threshold * problem.penalty.l1
 
 
 def dual_move(
@@ -62,11 +62,11 @@ def dual_move(
     return Move(length, length, jnp.max(jnp.where(moves, shares, 0)))
 
 
-def with_unpenalised(problem: Problem) -> Problem:
+def with_unpenalised(problem: Problem, static_trips: bool = False) -> Problem:
     """With the proof for its unpenalised features, if it may have any."""
     if not problem.penalty.may_have_unpenalised:
         return problem
-    proofs = _proofs(problem, _unpenalised(problem)[None])
+    proofs = _proofs(problem, _unpenalised(problem)[None], static_trips)
     return replace(problem, hidden=jax.tree.map(lambda field: field[0], proofs))
 
 
@@ -76,13 +76,13 @@ def with_hidden(problem: Problem, lambdas: Float[Array, " L"], tol: Scalar) -> P
     They are no features, all whose rounding may stand in the way of `tol`, and the unpenalised.
     """
     thresholds = [jnp.full((), jnp.inf, problem.dtype)]
-    if problem.penalty.is_separable:
+    if problem.penalty.is_l1:
         thresholds.append(_rounding_threshold(problem, lambdas.min(), tol))
     if problem.penalty.may_have_unpenalised:
         thresholds.append(_unpenalised(problem))
     if len(thresholds) == 1:
         return problem
-    return replace(problem, hidden=_proofs(problem, jnp.stack(thresholds)))
+    return replace(problem, hidden=_proofs(problem, jnp.stack(thresholds), False))
 
 
 def only_unpenalised(problem: Problem) -> Hidden | None:
@@ -102,8 +102,8 @@ def _rounding_threshold(problem: Problem, lam: Scalar, tol: Scalar) -> Scalar:
     A relative error ν in a constraint costs ν·penalty + ν²·loss. Where all features round alike,
     the first term is the true limit of the dtype, and a move would gain nothing.
     """
-    per_error = lam / problem.dual_radius  # takes ν to noise / l1
-    ratio = problem.noise / problem.penalty.l1
+    per_error = lam / problem.dual_radius  # takes ν to unit_error / l1
+    ratio = problem.unit_error / problem.penalty.l1
     may_enter = ratio > problem.rounding * per_error
     least = -problem.largest(jnp.where(may_enter, -ratio, -jnp.inf))
     unusual = jnp.maximum(tol / 8 * per_error, _DISPROPORTION * least)
@@ -112,7 +112,7 @@ def _rounding_threshold(problem: Problem, lam: Scalar, tol: Scalar) -> Scalar:
     return jnp.minimum(-most(-threshold), _unpenalised(problem) / 2)
 
 
-def _proofs(problem: Problem, thresholds: Float[Array, " sets"]) -> Hidden:
+def _proofs(problem: Problem, thresholds: Float[Array, " sets"], static_trips: bool) -> Hidden:
     # Without y, lanes that differ only in y have one proof.
     zero = jnp.zeros((), problem.dtype)
     bare = replace(
@@ -125,7 +125,7 @@ def _proofs(problem: Problem, thresholds: Float[Array, " sets"]) -> Hidden:
     bare, thresholds = lax.stop_gradient((bare, thresholds))
 
     def each_set(bare: Problem, thresholds: Array) -> Hidden:
-        return lax.map(partial(_prove, bare), thresholds)
+        return lax.map(partial(_prove, bare, static_trips=static_trips), thresholds)
 
     def no_sets(bare: Problem, thresholds: Array) -> Hidden:
         return jax.vmap(partial(_unproved, bare))(thresholds)
@@ -140,21 +140,21 @@ def _unproved(problem: Problem, threshold: Scalar) -> Hidden:
     return Hidden(threshold, jnp.inf * one, one, leverage)
 
 
-def _prove(problem: Problem, threshold: Scalar) -> Hidden:
+def _prove(problem: Problem, threshold: Scalar, static_trips: bool) -> Hidden:
     tasks, rows = problem.loss.tasks, problem.loss.rows
     columns = problem.width * problem.shards.size // tasks
-    sizes = _SIZES
+    sizes: tuple[int, ...] = _SIZES
     if not problem.penalty.may_have_unpenalised:  # a few huge columns, or all at a tiny λ
         sizes = (_SIZES[0], _SIZES[-1]) if columns <= min(rows, _SIZES[-1]) else _SIZES[:1]
     largest = min(columns, rows, max(problem.design.entries // rows, _SIZES[1]))
     ladder = sorted({min(size, largest) for size in sizes})
     members = problem.shards.sum(count(is_hidden(problem, threshold))) // tasks
     tier = jnp.where(members > ladder[-1], 0, count(members > jnp.asarray([0, *ladder[:-1]])))
-    provers = [partial(_prove_at, size=size) for size in ladder]
+    provers: Any = [partial(_prove_at, size=size, static_trips=static_trips) for size in ladder]
     return loops.switch(tier, [_unproved, *provers], problem, threshold)
 
 
-def _prove_at(problem: Problem, threshold: Scalar, size: int) -> Hidden:
+def _prove_at(problem: Problem, threshold: Scalar, size: int, static_trips: bool) -> Hidden:
     loss, tasks, mask = problem.loss, problem.loss.tasks, is_hidden(problem, threshold)
     if problem.shards.axis is None:
         members = problem.penalty.members(mask, size * tasks)
@@ -167,10 +167,10 @@ def _prove_at(problem: Problem, threshold: Scalar, size: int) -> Hidden:
         features -= row_products(metric / row_sum(metric), features, 1, TIGHT)[:, None]
     norm = small.norm[::tasks]
     unit = features * safe_divide(1, norm)[:, None]
-    relative = jnp.sqrt(jnp.sum(safe_divide(small.noise, small.norm) ** 2))
+    relative = jnp.sqrt(jnp.sum(safe_divide(small.unit_error, small.norm) ** 2))
     error = 4 * jnp.sqrt(count(norm > 0).astype(norm.dtype)) * relative
     gram = row_products(unit * metric[None], unit, 1, TIGHT)
-    gain = jnp.sqrt(_inverse_norm(gram, norm > 0, error))
+    gain = jnp.sqrt(_inverse_norm(gram, norm > 0, error, static_trips))
 
     one = jnp.ones_like(gain)
     if not loss.is_quadratic:  # the intercept's column is one more, at right angles to the others
@@ -179,36 +179,37 @@ def _prove_at(problem: Problem, threshold: Scalar, size: int) -> Hidden:
     if tasks > 1 or not problem.penalty.may_have_unpenalised:
         return Hidden(threshold, gain, one, None)
     overlaps = jnp.sqrt(jnp.sum(problem.rmatvec(unit) ** 2, axis=0))
-    cosines = safe_divide(overlaps + error / problem.rounding * problem.noise, problem.norm)
+    cosines = safe_divide(overlaps + error / problem.rounding * problem.unit_error, problem.norm)
     cosine = jnp.minimum(gain * problem.largest(jnp.where(mask, 0, cosines)), 1)
     # A hidden feature that is penalised need not be moved, and then it feels the whole move.
     return Hidden(threshold, gain, jnp.where(threshold == _unpenalised(problem), cosine, 1), None)
 
 
-def _inverse_norm(gram: Float[Array, "k k"], is_used: Bool[Array, " k"], error: Scalar) -> Scalar:
+def _inverse_norm(
+    gram: Float[Array, "k k"], is_used: Bool[Array, " k"], error: Scalar, static_trips: bool
+) -> Scalar:
     """An upper bound on ‖G⁻¹‖ for every G within `error` of `gram`, or infinity.
 
     For any A, ‖G⁻¹‖ ≤ ‖A‖ / (1 − ‖I − AG‖). Newton and Schulz's iteration finds a good one.
     """
     identity = jnp.diag(is_used.astype(gram.dtype))
     in_product = (count(is_used) + 2).astype(gram.dtype) * epsilon(gram.dtype) * _norm_bound(gram)
-    State = tuple[Array, Array, Array]
+    State = tuple[Array, Array]
 
     def defect(state: State) -> Scalar:
         return _norm_bound(state[1]) + _norm_bound(state[0]) * (error + in_product)
 
     def improve(state: State) -> State:
         inverse = state[0] + dot(state[1], state[0])
-        return inverse, identity - dot(inverse, gram), state[2] + 1
+        return inverse, identity - dot(inverse, gram)
 
     def goes_on(state: State) -> Bool[Array, ""]:
         has_hope = _norm_bound(state[0]) * (error + in_product) < 1
-        return (_norm_bound(state[1]) > 0.1) & has_hope & (state[2] < _MOST_ITERATIONS)
+        return (_norm_bound(state[1]) > 0.1) & has_hope
 
     first = 1 / _norm_bound(gram)
-    end = loops.while_loop(
-        goes_on, improve, (first * identity, identity - first * gram, jnp.int32(0))
-    )
+    start = first * identity, identity - first * gram
+    end = loops.bounded_loop(goes_on, improve, start, _MOST_ITERATIONS, static_trips)
     return jnp.where(defect(end) < 0.9, 1.01 * _norm_bound(end[0]) / (1 - defect(end)), jnp.inf)
 
 

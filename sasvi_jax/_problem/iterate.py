@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from sasvi_jax._problem.dense import GatheredDesign
 from sasvi_jax._problem.loss import Scalar, Vector
@@ -29,7 +30,7 @@ class Iterate(NamedTuple):
     loss: Scalar
     loss_error: Scalar  # an estimate, which steers the solver and proves nothing
     length: Scalar  # of the residual
-    blur: Scalar  # the error of correlation j is at most `blur` times that feature's noise
+    error_scale: Scalar  # correlation j errs by at most this times its `unit_error`
     fit_error: Scalar  # bounds the distance from the predictor to the exact Xβ + b
     imbalance: Imbalance | None  # a quadratic loss centres its residual instead
 
@@ -44,23 +45,32 @@ def evaluate(
     r, value = residual(problem, predictor), loss.value(predictor)
     length = safe_sqrt(2 * value if loss.is_quadratic else loss.inner(r, r))
 
-    extent, (terms, size) = _extent(problem, coef), _terms(problem, coef)
-    loss_error = eps * (4 * value + extent * (length / 2 + eps * extent))
-    blur, imbalance = problem.roughness(at_once) * length, None
+    data_size, (terms, size) = _data_size(problem, coef), _terms(problem, coef)
+    loss_error = eps * (4 * value + data_size * (length / 2 + eps * data_size))
+    error_scale, imbalance = problem.roughness(at_once) * length, None
     if loss.is_quadratic:
         fit_error = terms * eps / 2 * size + problem.rounding * (size + problem.dual_radius)
     else:
         fit_error = eps * (terms / 2 * size + safe_sqrt(loss.inner(predictor, predictor)))
-        extent, imbalance = (
-            _softened_extent(problem, coef, predictor),
+        data_size, imbalance = (
+            _curved_data_size(problem, coef, predictor),
             _imbalance(problem, predictor),
         )
-        blur += imbalance.length / problem.rounding
+        error_scale += imbalance.length / problem.rounding
     # No proof needs this margin. With it, a check from the exact residual finds no larger gap.
-    blur += 2 * eps * extent / problem.rounding
+    error_scale += 2 * eps * data_size / problem.rounding
     correlation, fit_error = problem.rmatvec(r, at_once), jnp.where(terms > 0, fit_error, 0)
     return Iterate(
-        coef, correlation, fitted, predictor, value, loss_error, length, blur, fit_error, imbalance
+        coef,
+        correlation,
+        fitted,
+        predictor,
+        value,
+        loss_error,
+        length,
+        error_scale,
+        fit_error,
+        imbalance,
     )
 
 
@@ -69,14 +79,14 @@ def evaluate_by_gram(
 ) -> Iterate:
     """From Xᵀy (`null`) and Xᵀy − Gβ. That difference cancels, so it is less exact."""
     terms, size = _terms(problem, coef)
-    extent = problem.dual_radius + size
+    data_size = problem.dual_radius + size
     relative = problem.roughness(FOR_GRAM) * problem.rounding + terms * epsilon(problem.dtype) / 2
     loss = jnp.maximum(problem.null_objective - problem.total(coef * (null + correlation)) / 2, 0)
-    loss_error = relative * extent**2
-    length, blur = jnp.sqrt(2 * (loss + loss_error)), relative * extent / problem.rounding
+    loss_error = relative * data_size**2
+    length, error_scale = jnp.sqrt(2 * (loss + loss_error)), relative * data_size / problem.rounding
     of_intercept = problem.rounding * size
     return Iterate(
-        coef, correlation, None, None, loss, loss_error, length, blur, of_intercept, None
+        coef, correlation, None, None, loss, loss_error, length, error_scale, of_intercept, None
     )
 
 
@@ -92,7 +102,7 @@ def residual(problem: Problem, predictor: Vector | None) -> Vector:
 
 
 def correlation_error(problem: Problem, point: Iterate) -> Features:
-    error = problem.noise * point.blur
+    error = problem.unit_error * point.error_scale
     if point.imbalance is None or not isinstance(problem.design, GatheredDesign):
         return error
     # A logistic residual can be all but zero in the rows where a column is large.
@@ -105,9 +115,9 @@ def correlation_error(problem: Problem, point: Iterate) -> Features:
     return jnp.minimum(error, 1.01 * by_rows)
 
 
-def mass(problem: Problem, coef: Features) -> Scalar:
+def term_size(problem: Problem, coef: Features) -> Scalar:
     """Σ |βⱼ| ‖xⱼ‖, which the worst rounding error of Xβ is proportional to."""
-    return problem.total(jnp.abs(coef) * problem.noise) / problem.rounding
+    return problem.total(jnp.abs(coef) * problem.unit_error) / problem.rounding
 
 
 def l1_norm(problem: Problem, coef: Features) -> Scalar:
@@ -125,11 +135,17 @@ def objective(problem: Problem, point: Iterate, lam: Scalar) -> Scalar:
     return point.loss + penalty
 
 
+def is_no_worse(problem: Problem, point: Iterate, other: Iterate, lam: Scalar) -> Bool[Array, ""]:
+    """Whether the objective at `point` is at most that at `other`, up to rounding."""
+    value, before = (objective(problem, each, lam) for each in (point, other))
+    return value + point.loss_error <= before * (1 + 4 * epsilon(lam.dtype)) + 3 * other.loss_error
+
+
 def _terms(problem: Problem, coef: Features) -> tuple[Scalar, Scalar]:
     """How many terms an entry of Xβ has at most, and their size. A zero adds no rounding."""
     nonzero = problem.total((coef != 0).astype(jnp.int32)).astype(coef.dtype)
-    spread = problem.loss.tasks**0.5  # the tasks share their feature's noise
-    return nonzero, spread * mass(problem, coef)
+    spread = problem.loss.tasks**0.5  # the tasks share their feature's unit_error
+    return nonzero, spread * term_size(problem, coef)
 
 
 def _imbalance(problem: Problem, predictor: Vector) -> Imbalance:
@@ -145,20 +161,20 @@ def _imbalance(problem: Problem, predictor: Vector) -> Imbalance:
     )
 
 
-def _extent(problem: Problem, coef: Features) -> Scalar:
+def _data_size(problem: Problem, coef: Features) -> Scalar:
     """The likely size of the terms of y − Xβ."""
-    return problem.dual_radius + _likely_mass(problem, coef)
+    return problem.dual_radius + _likely_term_size(problem, coef)
 
 
-def _likely_mass(problem: Problem, coef: Features) -> Scalar:
-    return safe_sqrt(problem.total((coef * (problem.noise / problem.rounding)) ** 2))
+def _likely_term_size(problem: Problem, coef: Features) -> Scalar:
+    return safe_sqrt(problem.total((coef * (problem.unit_error / problem.rounding)) ** 2))
 
 
-def _softened_extent(problem: Problem, coef: Features, predictor: Vector) -> Scalar:
+def _curved_data_size(problem: Problem, coef: Features, predictor: Vector) -> Scalar:
     """An error in Xβ reaches the residual only as far as the loss is curved in that row."""
     loss = problem.loss
-    bend = safe_divide(loss.curvature(predictor), loss.metric)
-    own = bend * (1 + jnp.abs(predictor))
-    cancelled = _likely_mass(problem, coef) - safe_sqrt(loss.inner(predictor, predictor))
-    share = loss.inner(bend, bend) / loss.metric.sum()
+    relative_curvature = safe_divide(loss.curvature(predictor), loss.metric)
+    own = relative_curvature * (1 + jnp.abs(predictor))
+    cancelled = _likely_term_size(problem, coef) - safe_sqrt(loss.inner(predictor, predictor))
+    share = loss.inner(relative_curvature, relative_curvature) / loss.metric.sum()
     return safe_sqrt(loss.inner(own, own)) + safe_sqrt(share) * jnp.maximum(cancelled, 0)

@@ -5,17 +5,20 @@
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import xlogy
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from sasvi_jax._execution import loops
-from sasvi_jax._execution.static import static
+from sasvi_jax._execution.indexing import take
+from sasvi_jax._execution.static import OwnType, static
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.sums import row_dot, row_sum
+from sasvi_jax._problem.units import root_of_scale
 
 Vector = Float[Array, " n"]
 Scalar = Float[Array, ""]
@@ -23,14 +26,43 @@ Scalar = Float[Array, ""]
 _MAX_INTERCEPT_STEPS = 100
 
 
+class Built(NamedTuple):
+    """A loss of the response y·y_scale − y_shift."""
+
+    loss: "Loss"
+    valid: Bool[Array, ""]
+    y_scale: Scalar
+    y_shift: Float[Array, "*T"]
+
+
 @dataclass(frozen=True)
-class Loss:
+class Loss(OwnType):
+    """A subclass that fills in the methods below gets every solver, the gap and its `rules`."""
+
     y: Vector
     weight: Vector
     fit_intercept: bool = static()
 
-    smoothness: ClassVar[float]
-    is_quadratic: ClassVar[bool]
+    smoothness: ClassVar[Any]
+    is_quadratic: ClassVar[bool] = False
+    has_tasks: ClassVar[bool] = False
+    has_closed_intercept: ClassVar[bool] = True  # finding it takes no loop
+    rules: ClassVar[tuple[str, ...]] = ("sasvi", "gap_safe", "strong", "none")
+    held_out_factor: ClassVar[float] = 1  # cross-validation reports this times the mean loss
+
+    @classmethod
+    def check_response(cls, y: np.ndarray, is_used: np.ndarray | None) -> None:
+        """Raises `ValueError` for a y that the loss cannot take. `is_used` is weight > 0."""
+
+    @classmethod
+    def lacks(cls, y: np.ndarray, is_used: np.ndarray) -> str | None:
+        """What the rows of every fold must have, if one of these folds lacks it."""
+        return None
+
+    @classmethod
+    def build(cls, y: Array, weight: Vector, fit_intercept: bool) -> Built:
+        one = jnp.ones((), y.dtype)
+        return Built(cls(y, weight, fit_intercept), jnp.bool_(True), one, 0 * one)
 
     @property
     def tasks(self) -> int:
@@ -76,6 +108,25 @@ class Loss:
     def curvature(self, predictor: Vector) -> Vector:
         raise NotImplementedError
 
+    def step_length(self, gain: Scalar, second_order: Scalar, shift: Vector) -> Scalar:
+        """A fraction of a move that is sure to descend, or 0. The whole move keeps exact zeros.
+
+        `gain` and `second_order` are the objective's first two derivatives along the move, which
+        changes the predictor by `shift`. This suits a curvature that grows by at most exp|shift|.
+        """
+        best = gain / jnp.maximum(second_order, jnp.finfo(gain.dtype).tiny)
+        is_whole = best > 0.7
+        if not self.is_quadratic:
+            largest = jnp.max(jnp.abs(shift), where=self.weight > 0, initial=0)
+            best = jnp.where(largest > 0, jnp.log1p(largest * best) / largest, best)
+            is_whole = (best >= 1) | (best > 0.7) & (largest < 4)
+        return jnp.where(is_whole, 1, jnp.where(best > 0, best, 0))
+
+    def rise_above_tangent(self, predictor: Vector, shift: Vector) -> Scalar:
+        """An upper bound, for a change of Xβ by `shift`. It sets the step of ISTA."""
+        shift = self.centred(shift)
+        return self.inner(shift, shift) / 2
+
     def cost_of_shift(self, error: Float[Array, "L T"]) -> Float[Array, " L"]:
         """The most that the loss rises by if the best intercepts are missed by these errors."""
         return row_sum(self.metric) / self.tasks * jnp.sum(error**2, axis=1) / 2
@@ -101,10 +152,33 @@ class Loss:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SquaredLoss(Loss):
-    name: str = static(default="squared", kw_only=True)
-
     smoothness: ClassVar[float] = 1.0
     is_quadratic: ClassVar[bool] = True
+    rules: ClassVar[tuple[str, ...]] = (
+        "sasvi",
+        "safe",
+        "dpp",
+        "edpp",
+        "gap_safe",
+        "strong",
+        "none",
+    )
+    held_out_factor: ClassVar[float] = 2
+
+    @classmethod
+    def build(cls, y: Array, weight: Vector, fit_intercept: bool) -> Built:
+        by_row = jnp.abs(y).reshape(len(y), -1).max(axis=1)
+        scale = root_of_scale(jnp.where(weight > 0, by_row, 0).max()) ** 2
+        y, shift = y * scale, jnp.zeros(y.shape[1:], y.dtype)
+        if fit_intercept:  # measured from one of the values, a constant y centres to exact zeros
+            reference = take(y, jnp.argmax(weight), axis=0)
+            excess = row_sum(jax.vmap(jnp.multiply)(weight, y - reference[None])) / row_sum(weight)
+            shift = jax.lax.stop_gradient(reference + excess)
+        return Built(cls.of(y - shift[None], weight, fit_intercept), jnp.bool_(True), scale, shift)
+
+    @classmethod
+    def of(cls, y: Array, weight: Vector, fit_intercept: bool) -> Loss:
+        return cls(y, weight, fit_intercept)
 
     def intercept(self, fitted: Vector) -> Scalar:
         if not self.fit_intercept:
@@ -132,11 +206,30 @@ class SquaredLoss(Loss):
 class LogisticLoss(Loss):
     """`y` holds -1 and 1."""
 
-    # JAX takes two dataclasses with the same fields for one type, and may then reuse a trace.
-    name: str = static(default="logistic", kw_only=True)
-
     smoothness: ClassVar[float] = 0.25
-    is_quadratic: ClassVar[bool] = False
+    has_closed_intercept: ClassVar[bool] = False
+
+    @classmethod
+    def check_response(cls, y: np.ndarray, is_used: np.ndarray | None) -> None:
+        labels = np.unique(y).tolist()
+        if len(labels) != 2:
+            raise ValueError(f"y must hold exactly two classes, but holds {len(labels)}")
+        if labels not in ([0, 1], [-1, 1]):
+            raise ValueError(f"y must hold the labels -1 and 1, or 0 and 1, not {labels}")
+        if is_used is not None and cls.lacks(y, is_used):
+            raise ValueError("sample_weight must leave two classes in y, but gives weight to one")
+
+    @classmethod
+    def lacks(cls, y: np.ndarray, is_used: np.ndarray) -> str | None:
+        return None if np.all((is_used @ (y == 1)) & (is_used @ (y != 1))) else "both classes"
+
+    @classmethod
+    def build(cls, y: Array, weight: Vector, fit_intercept: bool) -> Built:
+        is_positive = y == 1
+        coded = jnp.all(is_positive | (y == 0)) | jnp.all(is_positive | (y == -1))
+        has_both = jnp.any(is_positive & (weight > 0)) & jnp.any(~is_positive & (weight > 0))
+        signs = jnp.where(is_positive, 1, -1).astype(y.dtype)
+        return super().build(signs, weight, fit_intercept)._replace(valid=coded & has_both)
 
     def intercept(self, fitted: Vector) -> Scalar:
         if not self.fit_intercept:
@@ -180,9 +273,9 @@ def _logistic_intercept(loss: LogisticLoss, fitted: Vector) -> Scalar:
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         point, low, high, _, steps = state
-        pull = row_dot(loss.metric, loss.residual(fitted + point))
-        low, high = jnp.where(pull > 0, point, low), jnp.where(pull < 0, point, high)
-        step = jnp.where(pull == 0, 0, pull / loss.curvature(fitted + point).sum())
+        descent = row_dot(loss.metric, loss.residual(fitted + point))
+        low, high = jnp.where(descent > 0, point, low), jnp.where(descent < 0, point, high)
+        step = jnp.where(descent == 0, 0, descent / loss.curvature(fitted + point).sum())
         done = ~(jnp.abs(step) > small)
         inside = (low < point + step) & (point + step < high)
         following = jnp.where(inside | done, point + step, (low + high) / 2)
@@ -198,9 +291,9 @@ def _logistic_intercept(loss: LogisticLoss, fitted: Vector) -> Scalar:
 def _logistic_intercept_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     intercept = _logistic_intercept(*primals)
 
-    def pull(loss: LogisticLoss, fitted: Vector) -> Scalar:
+    def descent(loss: LogisticLoss, fitted: Vector) -> Scalar:
         return row_dot(loss.metric, loss.residual(fitted + intercept))
 
     loss, fitted = primals
     stiffness = loss.curvature(fitted + intercept).sum()
-    return intercept, safe_divide(jax.jvp(pull, primals, tangents)[1], stiffness)
+    return intercept, safe_divide(jax.jvp(descent, primals, tangents)[1], stiffness)

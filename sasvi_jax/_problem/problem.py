@@ -13,13 +13,13 @@ from sasvi_jax._execution.static import static
 from sasvi_jax._problem.dense import GatheredDesign
 from sasvi_jax._problem.loss import Loss, Scalar, Vector
 from sasvi_jax._problem.numerics import safe_sqrt
-from sasvi_jax._problem.penalty import Features, GroupPenalty, Penalty
+from sasvi_jax._problem.penalty import Features, Penalty
 from sasvi_jax._problem.sums import TIGHT, rounding
 from sasvi_jax._problem.tasks import TaskDesign
 
 
 class Hidden(NamedTuple):
-    """What is proved of the columns whose noise is above `threshold` times l1; see `hidden.py`."""
+    """What is proved of the columns whose `unit_error` exceeds `threshold`·l1. See `hidden`."""
 
     threshold: Float[Array, "*sets"]
     gain: Float[Array, "*sets"]  # at least 1 / σ_min, and infinite if there is no proof
@@ -36,7 +36,7 @@ class Problem:
     loss: Loss
     penalty: Penalty
     norm: Features  # in the loss's metric, and centred if there is an intercept
-    noise: Features  # the rounding error of a correlation with a vector of norm 1
+    unit_error: Features  # the rounding error of a correlation with a vector of norm 1
     mean: Features | None  # of each column, if there is an intercept
     null_objective: Scalar
     valid: Bool[Array, ""]
@@ -67,9 +67,9 @@ class Problem:
         return self.loss.is_quadratic and self.penalty.l2 is None
 
     @property
-    def reach(self) -> Features:
-        """How far a vector of norm 1 can move each feature's pull."""
-        return self.penalty.reach if isinstance(self.penalty, GroupPenalty) else self.norm
+    def spectral_bound(self) -> Features:
+        """How far a vector of norm 1 can move each feature's dual_norm."""
+        return self.penalty.spectral_bound(self.norm)
 
     @property
     def dual_radius(self) -> Scalar:
@@ -95,19 +95,21 @@ class Problem:
     def take(self, values: Num[Array, " p"], indices: Int[Array, " k"]) -> Num[Array, " k"]:
         return self.shards.take(values, indices)
 
+    def allowed(self, coef: Features) -> Features:
+        """The nearest coefficients that the problem admits."""
+        coef = jnp.where(self.norm > 0, coef, 0)
+        return jnp.maximum(coef, 0) if self.penalty.positive else coef
+
     def without_design(self) -> "Problem":
         return replace(self, design=None, mean=None)
 
     def select(self, indices: Int[Array, " k"]) -> "Problem":
         """The problem on these features alone, without their columns, on every shard."""
         take_all = partial(jax.tree.map, lambda values: self.take(values, indices))
-        norm, noise = take_all((self.norm, self.noise))
-        if isinstance(self.penalty, GroupPenalty):
-            penalty = self.penalty.select(indices)
-        else:
-            penalty = self.penalty.by_feature(take_all)
+        norm, unit_error = take_all((self.norm, self.unit_error))
+        penalty = self.penalty.select(take_all, indices)
         penalty = replace(penalty, l1=jnp.where(norm > 0, penalty.l1, 1))
-        parts: Any = {"penalty": penalty, "norm": norm, "noise": noise}
+        parts: Any = {"penalty": penalty, "norm": norm, "unit_error": unit_error}
         return replace(self.without_design(), shards=Shards(), **parts)
 
     def gather(self, indices: Int[Array, " k"]) -> "Problem":

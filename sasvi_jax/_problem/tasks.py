@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sasvi_jax._execution.static import static
-from sasvi_jax._problem.loss import SquaredLoss, Vector
+from sasvi_jax._problem.loss import Loss, SquaredLoss, Vector
 from sasvi_jax._problem.numerics import safe_divide
 from sasvi_jax._problem.sums import ROUGH, TIGHT, row_products, row_sum
 
@@ -49,6 +49,12 @@ class TaskLoss(SquaredLoss):
     """Each task has an intercept of its own."""
 
     task_count: int = static()
+
+    has_tasks: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, y: Array, weight: Vector, fit_intercept: bool) -> Loss:
+        return cls(y.ravel(), jnp.repeat(weight, y.shape[1]), fit_intercept, y.shape[1])
 
     @property
     def tasks(self) -> int:

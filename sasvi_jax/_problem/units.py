@@ -3,6 +3,7 @@
 Data of any size is brought near 1, so that no square overflows or vanishes. That rounds nothing.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -37,9 +38,11 @@ class Units(NamedTuple):
         inside = coef * (self.y / self.x)
         return jnp.where(jnp.isfinite(inside), inside, 0 * coef)
 
-    def coef_out(self, coef: Float[Array, "*shape"]) -> tuple[Array, Bool[Array, ""]]:
+    def coef_out(
+        self, coef: Float[Array, "*shape"], static_trips: bool
+    ) -> tuple[Array, Bool[Array, ""]]:
         """Also says whether the dtype holds them. They are NaN if not."""
-        return _rescaled(coef, self.x / self.y)
+        return _rescaled(coef, self.x / self.y, static_trips)
 
 
 def root_of_scale(size: Scalar) -> Scalar:
@@ -52,8 +55,8 @@ def root_of_scale(size: Scalar) -> Scalar:
     return lax.bitcast_convert_type((bias - half) << limits.nmant, size.dtype)
 
 
-@jax.custom_jvp
-def _rescaled(values: Array, factor: Scalar) -> tuple[Array, Bool[Array, ""]]:
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _rescaled(values: Array, factor: Scalar, static_trips: bool) -> tuple[Array, Bool[Array, ""]]:
     """The loop makes at most one trip. Unlike a conditional, it costs nothing when idle."""
 
     def rescale(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -62,10 +65,10 @@ def _rescaled(values: Array, factor: Scalar) -> tuple[Array, Bool[Array, ""]]:
         return jnp.where(fits, scaled, jnp.nan), fits, jnp.bool_(False)
 
     start: Any = values, jnp.bool_(True), most(factor != 1)
-    return loops.while_loop(lambda state: state[2], rescale, start)[:2]
+    return loops.bounded_loop(lambda state: state[2], rescale, start, 1, static_trips)[:2]
 
 
 @_rescaled.defjvp
-def _rescaled_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    values, fits = _rescaled(*primals)
+def _rescaled_jvp(static_trips: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    values, fits = _rescaled(*primals, static_trips)  # type: ignore[call-arg]
     return (values, fits), (tangents[0] * primals[1], jnp.zeros_like(fits, jax.dtypes.float0))

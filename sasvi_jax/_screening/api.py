@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from sasvi_jax._execution.program import program
+from sasvi_jax._inputs.arrays import check_choice
 from sasvi_jax._inputs.data import check_data, check_estimate
 from sasvi_jax._inputs.options import (
     LossName,
     ModelOptions,
     RuleName,
 )
-from sasvi_jax._inputs.settings import check_rule
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.hidden import with_unpenalised
@@ -68,7 +68,7 @@ def screen(
     under a trace keep every feature.
     """
     data = check_data(X, y, model, loss)
-    check_rule(rule, loss)
+    check_choice("rule", rule, data.model.loss.rules)
     data, coef, lam1, lam2 = check_estimate(data, coef, lam1=lam1, lam2=lam2)
     return _screen(data, coef, lam1, lam2, rule=rule)
 
@@ -98,8 +98,7 @@ def _prepare(
     problem = with_unpenalised(problem)
     valid = problem.valid & (jnp.minimum(lam1, lam2) > 0) & jnp.isfinite(jnp.maximum(lam1, lam2))
     valid &= jnp.isfinite(coef).all()
-    coef = jnp.where(problem.norm > 0, units.coef_in(coef).ravel(), 0)
-    point = evaluate(problem, jnp.maximum(coef, 0) if problem.penalty.positive else coef)
+    point = evaluate(problem, problem.allowed(units.coef_in(coef).ravel()))
     assert point.fitted is not None
     fit_correlation = problem.rmatvec(problem.loss.centred(point.fitted))
     anchor = Anchor(point, fit_correlation, units.lambdas_in(lam1))
@@ -113,7 +112,7 @@ def _sasvi_bounds(
     problem, _, anchor, lam2, valid = _prepare(data, coef, lam1, lam2)
     plane = make_plane(problem, anchor, lam2)
     penalty, region = problem.penalty, feasible_set(problem, anchor, plane, lam2)
-    if penalty.is_separable:
+    if penalty.is_l1:
         upper, lower = bounds(plane, region)
     else:
         upper = lower = largest_dual_norm(penalty, plane, region)

@@ -31,7 +31,10 @@ def sasvi_family(problem: Problem, anchor: Anchor) -> Family:
         return lambda lam: (whole, feasible_set(problem, anchor, whole, lam))
     bare = replace(problem, penalty=problem.penalty.without_ridge())
     plane = make_plane(bare, anchor, anchor.lam)._replace(
-        level=whole.level, noise=whole.noise, size=2 * whole.size, cut_error=2 * whole.cut_error
+        level=whole.level,
+        unit_error=whole.unit_error,
+        size=2 * whole.size,
+        cut_error=2 * whole.cut_error,
     )
     excess = _tabulated_excess(bare, anchor, plane)
 

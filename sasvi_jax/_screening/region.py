@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from sasvi_jax._problem.hidden import Move, dual_move, is_hidden, only_unpenalised
-from sasvi_jax._problem.iterate import Iterate, l1_norm, mass, residual, ridge_norm_squared
+from sasvi_jax._problem.iterate import Iterate, l1_norm, residual, ridge_norm_squared, term_size
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import safe_divide, safe_sqrt
 from sasvi_jax._problem.penalty import Features
@@ -70,7 +70,7 @@ class Plane(NamedTuple):
     xr: Features
     xz: Features
     norm: Features  # for a group penalty, the reach
-    noise: Features
+    unit_error: Features
     rounding: Array | float
     size: Scalar  # bounds the norm of every vector that enters a correlation
     l1_norm: Scalar
@@ -98,11 +98,11 @@ def make_plane(problem: Problem, anchor: Anchor, lam: Scalar) -> Plane:
     rr, rz, zz = rr + ridge, rz - ridge, zz + ridge
     xr = penalty.less_ridge(point.correlation, point.coef, lam)
     size = safe_sqrt(rr) + safe_sqrt(zz)
-    if point.fitted is None:  # the error of zz is proportional to the mass, not to ‖z‖
-        spread = mass(problem, point.coef) / jnp.sqrt(zz + jnp.finfo(problem.dtype).tiny)
+    if point.fitted is None:  # the error of zz is proportional to the term_size, not to ‖z‖
+        spread = term_size(problem, point.coef) / jnp.sqrt(zz + jnp.finfo(problem.dtype).tiny)
         size += cancelled * jnp.maximum(spread, 1)
-    norm, noise = with_ridge_rows(problem, lam)
-    error = noise * jnp.maximum(safe_sqrt(rr) + cancelled, point.blur)
+    norm, unit_error = with_ridge_rows(problem, lam)
+    error = unit_error * jnp.maximum(safe_sqrt(rr) + cancelled, point.error_scale)
     level, move = _feasible_level(problem, point, xr, error)
 
     # With r − δ in the place of r, each product is off by at most 3‖δ‖ times the size.
@@ -115,7 +115,8 @@ def make_plane(problem: Problem, anchor: Anchor, lam: Scalar) -> Plane:
         xr=xr,
         xz=penalty.less_ridge(anchor.fit_correlation, -point.coef, lam),
         norm=norm,
-        noise=noise * jnp.maximum(safe_divide(point.blur, size), 1) + relative * norm,
+        unit_error=unit_error * jnp.maximum(safe_divide(point.error_scale, size), 1)
+        + relative * norm,
         rounding=gamma,
         size=size,
         l1_norm=l1_norm(problem, point.coef),
@@ -140,7 +141,7 @@ def _feasible_level(
         move = jax.tree.map(lambda part: jnp.where(is_short, part, 0), found)
         is_met |= is_free & is_short
         error += move.spill * problem.norm
-    most = penalty.dual_norm(xr, error)
+    most = penalty.largest_dual_norm(xr, error)
     levels = jnp.where(penalty.l1 > 0, safe_divide(most, penalty.l1), jnp.inf)
     if point.imbalance is not None:
         move = move._replace(
@@ -150,12 +151,12 @@ def _feasible_level(
 
 
 def with_ridge_rows(problem: Problem, lam: Scalar) -> tuple[Features, Features]:
-    """Each feature's norm and noise, with any ridge term as further rows."""
-    norm, l2 = problem.reach, problem.penalty.l2
+    """Each feature's norm and unit_error, with any ridge term as further rows."""
+    norm, l2 = problem.spectral_bound, problem.penalty.l2
     if l2 is None:
-        return norm, problem.noise
+        return norm, problem.unit_error
     norm = jnp.where(norm > 0, safe_sqrt(norm**2 + lam * l2), 0)
-    return norm, jnp.maximum(problem.noise, problem.rounding * norm)
+    return norm, jnp.maximum(problem.unit_error, problem.rounding * norm)
 
 
 def _products(problem: Problem, anchor: Anchor) -> tuple[Scalar, Scalar, Scalar, Array | float]:
@@ -166,7 +167,7 @@ def _products(problem: Problem, anchor: Anchor) -> tuple[Scalar, Scalar, Scalar,
         return loss.inner(r, r), loss.inner(r, z), loss.inner(z, z), 0.0
     rz = problem.total(point.coef * point.correlation)
     zz = jnp.maximum(problem.total(point.coef * anchor.fit_correlation), 0)
-    return 2 * point.loss, rz, zz, 2 * (problem.dual_radius + mass(problem, point.coef))
+    return 2 * point.loss, rz, zz, 2 * (problem.dual_radius + term_size(problem, point.coef))
 
 
 class Region(NamedTuple):

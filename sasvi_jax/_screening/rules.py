@@ -93,9 +93,9 @@ def keep_outsiders(
     if rule == "strong":
         return ~(penalty.dual_norm(xr) < (lam - jnp.abs(anchor.lam - lam)) * penalty.l1)
     plane = make_plane(small, anchor, lam)
-    norm, noise = with_ridge_rows(whole, lam)
+    norm, unit_error = with_ridge_rows(whole, lam)
     plane = plane._replace(
-        xr=xr, xz=xz, norm=norm, noise=noise, level=jnp.maximum(plane.level, level)
+        xr=xr, xz=xz, norm=norm, unit_error=unit_error, level=jnp.maximum(plane.level, level)
     )
     region = SAFE_RULES[rule](whole, anchor, plane, lam)
     return ~(largest_on_ball(penalty, plane, region) < lam * penalty.l1)

@@ -76,7 +76,7 @@ def may_reach(problem: Problem, plane: Plane, region: Region, lam: Array) -> Boo
 
 def largest_dual_norm(penalty: Penalty, plane: Plane, region: Region) -> Features:
     """max(u⁺, u⁻), or what takes its place under positivity or for a group."""
-    if penalty.is_separable:
+    if penalty.is_l1:
         u_plus, u_minus = bounds(plane, region)
         return u_plus if penalty.positive else jnp.maximum(u_plus, u_minus)
     return largest_on_ball(penalty, plane, region)
@@ -85,7 +85,7 @@ def largest_dual_norm(penalty: Penalty, plane: Plane, region: Region) -> Feature
 def largest_on_ball(penalty: Penalty, plane: Plane, region: Region) -> Features:
     """The largest dual norm on the least ball around `region`."""
     ball = region if region.cut is None else _enclosing_ball(plane, region)
-    at_centre = penalty.dual_norm(plane.correlation(ball.centre), _slack(plane, ball))
+    at_centre = penalty.largest_dual_norm(plane.correlation(ball.centre), _slack(plane, ball))
     return at_centre + ball.radius * plane.norm
 
 
@@ -126,10 +126,10 @@ class _CutErrors(NamedTuple):
 
 
 def _cut_errors(plane: Plane, cut: _Cut) -> _CutErrors:
-    x_a = 2 * plane.noise * plane.size * cut.inverse_length
+    x_a = 2 * plane.unit_error * plane.size * cut.inverse_length
     return _CutErrors(x_a, 3 * x_a * plane.norm, jnp.abs(cut.distance) * x_a)
 
 
 def _slack(plane: Plane, region: Region) -> Features:
-    in_correlation = plane.noise * (2 * region.centre.size * plane.size + region.radius)
+    in_correlation = plane.unit_error * (2 * region.centre.size * plane.size + region.radius)
     return in_correlation + plane.move.length * plane.norm

@@ -51,7 +51,7 @@ def _removal_jvp(primals: Any, tangents: Any) -> tuple[Features, Features]:
     root = removal_lambda(problem, anchor)
     slope = jax.jvp(_excess(problem, anchor), (root,), (jnp.ones_like(root),))[1]
     drift = jax.jvp(lambda *inputs: _excess(*inputs)(root), primals, tangents)[1]
-    change = jnp.where(problem.reach > 0, -drift * safe_divide(1, slope), 0)
+    change = jnp.where(problem.spectral_bound > 0, -drift * safe_divide(1, slope), 0)
     return root, jnp.where(root < anchor.lam, change, tangents[1].lam)
 
 
@@ -87,7 +87,7 @@ def _find_root(problem: Problem, anchor: Anchor) -> Features:
     high, at_top = jnp.full(problem.width, top), excess(top)
     start = _Bracket(jnp.zeros_like(high), high, high / 2, high, at_top)
     root = lax.fori_loop(0, _TRIPS, narrow, start, unroll=True).safe  # a loop would copy the state
-    return jnp.where(at_top < 0, jnp.where(problem.reach > 0, root, 0), top)
+    return jnp.where(at_top < 0, jnp.where(problem.spectral_bound > 0, root, 0), top)
 
 
 def first_kept(

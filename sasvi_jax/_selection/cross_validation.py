@@ -74,7 +74,7 @@ def cross_validate(
     settings = check_settings(data, rule, solver, tol, max_steps)
     train, test = check_folds(folds, data)
     result, status = validate_with_status(data, check_lambdas(lambdas, data), settings, train, test)
-    report_status(data, status, result.gap, settings.tol, stacklevel=2)
+    report_status(data, status, result.gap, settings, stacklevel=2)
     return result
 
 
@@ -103,7 +103,7 @@ def validate_with_status(
             jax.vmap(held_out.with_intercept)(report.fitted, report.intercept)
         )
         status = solve_status(report, settings, is_valid(problem, scaled, settings))
-        return losses / units.y / units.y * (2 if held_out.is_quadratic else 1), report.gap, status
+        return losses / units.y / units.y * held_out.held_out_factor, report.gap, status
 
     fold_loss, gap, status = jax.vmap(score)(train, test)
     return _summarise(grid, fold_loss, test.sum(axis=1), gap, gap <= settings.tol), status

@@ -121,8 +121,8 @@ def pivot(
     conditions = candidates.conditions
 
     def worst_violator(correlation: Array, urgency: Array) -> Index:
-        pull = correlation if conditions.positive else jnp.abs(correlation)
-        return _highest((pull - threshold) * urgency)
+        dual_norm = correlation if conditions.positive else jnp.abs(correlation)
+        return _highest((dual_norm - threshold) * urgency)
 
     # Invariant: `coef` has the signs `sign`, and its objective has never risen. First a Newton step
     # removes `miss`. Then the worst violator moves, and the members too, so that none misses.

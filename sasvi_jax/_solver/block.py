@@ -8,7 +8,6 @@ With `damping` μ the problem gains the term ½μ‖β − start‖², in units 
 every pivot away from zero, and the answer is still below the start.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution import loops
-from sasvi_jax._execution.cpu_kernel import one_kernel
+from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.indexing import count, entry, put
 from sasvi_jax._problem.iterate import Iterate, evaluate
 from sasvi_jax._problem.loss import Scalar
@@ -32,8 +31,6 @@ from sasvi_jax._solver.tableau import (
     unit_gram,
     weighted_gram,
 )
-
-SMALL_TABLEAU = 160  # up to this size, updates are applied as fast by rows as by one product
 
 # More passes than these for one λ mean that a fresh factorisation would be cheaper.
 _EXACT_PASSES = 3
@@ -67,25 +64,25 @@ def hessian(problem: Problem, start: Iterate) -> Square:
     return weighted_gram(problem.design.features, curvature, loss.fit_intercept)
 
 
-def solve_block(problem: Problem, gram: Square, start: Iterate, order: Order) -> Block:
+def solve_block(
+    problem: Problem, gram: Square, start: Iterate, order: Order, backend: Backend
+) -> Block:
     """Stops after a λ that does not settle, or once the working set has little more to give."""
-    by_rows = len(gram) <= SMALL_TABLEAU
-    solve = partial(_solve, by_rows=by_rows)
-    return (one_kernel(solve) if by_rows else solve)(problem, gram, start, order)
+    return backend.fuse_small(_solve, len(gram))(problem, gram, start, order)
 
 
-def _solve(problem: Problem, gram: Square, start: Iterate, order: Order, by_rows: bool) -> Block:
+def _solve(problem: Problem, gram: Square, start: Iterate, order: Order, backend: Backend) -> Block:
     penalty, eps, size = problem.penalty, epsilon(problem.dtype), len(gram)
     ridge = None if penalty.l2 is None else order.lambdas[0] * penalty.l2
     gram, scale = unit_gram(gram, ridge, order.damping)
     # Missing each condition by a fraction δ of its bound leaves a relative gap below 2δ.
     leeway = jnp.maximum(order.tol / 8, 4 * eps)
-    noise = (
-        problem.noise
-        * jnp.minimum(eps / problem.rounding * problem.dual_radius, start.blur / 4)
+    unit_error = (
+        problem.unit_error
+        * jnp.minimum(eps / problem.rounding * problem.dual_radius, start.error_scale / 4)
         / 2
     )
-    floor = jnp.where(problem.norm > 0, noise / scale, jnp.inf)
+    floor = jnp.where(problem.norm > 0, unit_error / scale, jnp.inf)
     conditions = Conditions(penalty.l1 / scale, leeway, floor, penalty.positive)
 
     order = order._replace(budgets=jnp.minimum(order.budgets, _STEPS_PER_FEATURE * size))
@@ -93,14 +90,9 @@ def _solve(problem: Problem, gram: Square, start: Iterate, order: Order, by_rows
     steps = jnp.zeros_like(order.budgets)
     walk = Walk(new_tableau(gram), start.coef, start.coef != 0, jnp.int32(0), steps, solutions)
     follow = _follow_exactly if problem.is_lasso else _follow_frozen
-    walk, settled = follow(problem, gram, scale, start, conditions, order, walk, by_rows)
+    walk, settled = follow(problem, gram, scale, start, conditions, order, walk, backend)
     length = walk.row + (~settled).astype(jnp.int32)
     return Block(walk.solutions, walk.steps, length)
-
-
-def _pivots(one_row: bool, is_in_kernel: bool) -> Callable[..., Walk]:
-    pivots = partial(pivot_along, one_row=one_row)
-    return pivots if is_in_kernel else one_kernel(pivots)
 
 
 def _end(order: Order, start: Iterate, walk: Walk) -> Int[Array, ""]:
@@ -119,16 +111,16 @@ def _follow_exactly(
     conditions: Conditions,
     order: Order,
     walk: Walk,
-    by_rows: bool,
+    backend: Backend,
 ) -> tuple[Walk, Bool[Array, ""]]:
     """Each pass starts from correlations computed afresh, which clears the tableau's drift."""
     origin, at_origin = start.coef * scale, start.correlation / scale
-    pivots = _pivots(order.lambdas.size == 1, by_rows)
+    pivots = backend.fuse(partial(pivot_along, one_row=order.lambdas.size == 1))
     State = tuple[Walk, Array, Array]
 
     def one_pass(state: State) -> State:
         walk, end, passes = state
-        walk = walk._replace(tableau=make_room(walk.tableau, by_rows))
+        walk = walk._replace(tableau=make_room(walk.tableau, backend))
         correlation = at_origin - dot(walk.coef - origin, gram)
         after = pivots(walk, correlation, conditions, order.lambdas, order.budgets, end)
         # A pass that is cut short by a full tableau was busy changing the support.
@@ -166,10 +158,10 @@ def _follow_frozen(
     conditions: Conditions,
     order: Order,
     walk: Walk,
-    by_rows: bool,
+    backend: Backend,
 ) -> tuple[Walk, Bool[Array, ""]]:
     loss, penalty, eps = problem.loss, problem.penalty, epsilon(problem.dtype)
-    pivots = _pivots(True, by_rows)
+    pivots = backend.fuse(partial(pivot_along, one_row=True))
 
     def gradient(point: Iterate, lam: Scalar) -> Small:
         return penalty.less_ridge(point.correlation, point.coef, lam)
@@ -177,31 +169,32 @@ def _follow_frozen(
     def descend(state: _Descent) -> _Descent:
         walk, point, units = state.walk, state.point, scale * state.stiffness
         lam = entry(order.lambdas, walk.row)
-        before, pull = point.coef * units, gradient(point, lam)
-        walk = walk._replace(tableau=make_room(walk.tableau, by_rows), coef=before)
-        after = pivots(walk, pull / scale, conditions, order.lambdas, order.budgets, walk.row + 1)
+        before, descent = point.coef * units, gradient(point, lam)
+        walk = walk._replace(tableau=make_room(walk.tableau, backend), coef=before)
+        after = pivots(
+            walk, descent / scale, conditions, order.lambdas, order.budgets, walk.row + 1
+        )
         move = jnp.where(after.coef == 0, -point.coef, (after.coef - before) / units)
         move = (point.coef + move) - point.coef  # as rounding will apply it
         growth = jnp.abs(point.coef + move) - jnp.abs(point.coef)
-        doubt = 4 * eps * jnp.abs(pull * move)
-        gain = jnp.sum(pull * move - lam * penalty.l1 * growth + doubt)
+        doubt = 4 * eps * jnp.abs(descent * move)
+        gain = jnp.sum(descent * move - lam * penalty.l1 * growth + doubt)
 
         response = scale * dot(scale * move, gram)
         frozen = dot(move, response)
         if loss.is_quadratic:
             assert penalty.l2 is not None
             response -= order.lambdas[0] * penalty.l2 * move
-            bend, reach = dot(move, response), None
+            second_order, centred = dot(move, response), loss.y
         else:
             assert point.predictor is not None
             shift, weight = problem.matvec(move), loss.curvature(point.predictor)
             centred = loss.centred(shift, weight)
-            bend = dot(weight, centred**2)
-            reach = jnp.max(jnp.abs(centred), where=loss.weight > 0, initial=0)
+            second_order = dot(weight, centred**2)
         if penalty.l2 is not None:
-            bend += lam * dot(penalty.l2, move**2)
+            second_order += lam * dot(penalty.l2, move**2)
 
-        fraction = step_length(gain, bend, reach)
+        fraction = loss.step_length(gain, second_order, centred)
         move = jnp.where(fraction > 0, fraction * move, 0)
         if loss.is_quadratic:
             correlation = point.correlation - jnp.where(fraction > 0, fraction * response, 0)
@@ -211,7 +204,7 @@ def _follow_frozen(
             shift = jnp.where(fraction > 0, fraction * shift, 0)
             point = evaluate(problem, point.coef + move, point.fitted + shift, ROUGH)
 
-        seen = jnp.clip(safe_divide(bend, frozen), state.stiffness / 4, state.stiffness * 4)
+        seen = jnp.clip(safe_divide(second_order, frozen), state.stiffness / 4, state.stiffness * 4)
         # A pass that is cut short by a full tableau was busy changing the support.
         passes = jnp.where(fraction > 0, state.passes + 1, _FROZEN_PASSES)
         passes = jnp.where(after.tableau.is_full, state.passes, passes)
@@ -234,12 +227,3 @@ def _follow_frozen(
     carry = _Descent(walk, start, jnp.ones((), problem.dtype), jnp.int32(0)), order.length
     state = loops.while_loop(lambda carry: carry[0].walk.row < carry[1], solve_row, carry)[0]
     return state.walk, jnp.bool_(True)
-
-
-def step_length(gain: Scalar, bend: Scalar, reach: Scalar | None) -> Scalar:
-    """A fraction of the move that is sure to descend, or 0. The whole move keeps exact zeros."""
-    best = gain / jnp.maximum(bend, jnp.finfo(gain.dtype).tiny)
-    if reach is not None:
-        # The logistic curvature grows by at most exp(reach) along the move.
-        best = jnp.where(reach > 0, jnp.log1p(reach * best) / reach, best)
-    return jnp.where(best > 0.7, 1, jnp.where(best > 0, best, 0))

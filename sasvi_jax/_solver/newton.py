@@ -15,14 +15,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution import loops
+from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.indexing import choose
+from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.iterate import Iterate, evaluate
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import dot, dot_rows, epsilon, safe_divide
 from sasvi_jax._problem.partition import Labelled, Partition
-from sasvi_jax._problem.penalty import Features, GroupPenalty
+from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
-from sasvi_jax._solver.block import step_length
 from sasvi_jax._solver.nonnegative import nonnegative_minimum
 from sasvi_jax._solver.ridge_systems import Factored, System, ridge_system
 
@@ -49,19 +50,21 @@ class _State(NamedTuple):
 
 
 def newton_descent(
-    problem: Problem, coef: Features, lam: Scalar, tol: Scalar, budget: Array
+    problem: Problem, coef: Features, lam: Scalar, tol: Scalar, budget: Array, backend: Backend
 ) -> tuple[Features, Int[Array, ""]]:
     """For a problem that holds its columns. A logistic loss takes one step, by its model."""
     penalty, start = problem.penalty, evaluate(problem, coef)
     assert isinstance(penalty, GroupPenalty)
     unit = jnp.where(penalty.l1 > 0, penalty.l1, 1)
-    pull = penalty.less_ridge(start.correlation, coef, lam)
+    descent = penalty.less_ridge(start.correlation, coef, lam)
     system = _quadratic_model(problem, start, unit, lam)
-    found, steps = _minimise(problem, system, coef * unit, pull / unit, lam, tol, budget)
+    found, steps = _minimise(
+        problem, system, coef * unit, descent / unit, lam, tol, budget, backend
+    )
     found = jnp.where(steps > 0, found / unit, coef)
     if problem.loss.is_quadratic:
         return found, steps
-    return _descend_towards(problem, start, pull, found, lam), steps
+    return _descend_towards(problem, start, descent, found, lam), steps
 
 
 def _quadratic_model(problem: Problem, start: Iterate, unit: Features, lam: Scalar) -> System:
@@ -84,6 +87,7 @@ def _minimise(
     lam: Scalar,
     tol: Scalar,
     budget: Array,
+    backend: Backend,
 ) -> tuple[Features, Int[Array, ""]]:
     assert isinstance(problem.penalty, GroupPenalty)
     partition, tasks, eps = problem.penalty.partition, problem.loss.tasks, epsilon(problem.dtype)
@@ -118,9 +122,9 @@ def _minimise(
         is_done = is_lower & ((point.miss <= leeway) | is_stuck)
 
         def newton() -> Scales:
-            pulled = jnp.where(is_free, 0, point.u)
-            curvature = _curvature(partition, factored, pulled.reshape(-1, tasks))
-            return _newton_step(curvature, norms(point.u), point, lam, leeway)
+            penalised = jnp.where(is_free, 0, point.u)
+            curvature = _curvature(partition, factored, penalised.reshape(-1, tasks))
+            return _newton_step(curvature, norms(point.u), point, lam, leeway, backend)
 
         def backtrack() -> Scales:
             return state.best.d + (state.trial - state.best.d) / _BACKTRACK
@@ -147,28 +151,35 @@ def _curvature(
 
 
 def _newton_step(
-    curvature: Float[Array, "groups groups"], pulls: Scales, at: _Point, lam: Scalar, leeway: Scalar
+    curvature: Float[Array, "groups groups"],
+    group_norms: Scales,
+    at: _Point,
+    lam: Scalar,
+    leeway: Scalar,
+    backend: Backend,
 ) -> Scales:
     """The minimum over d ≥ 0 of f's quadratic model."""
     # For one group of orthonormal columns, 1/‖u‖ is linear in d. Scaled so, the step is then exact.
     # The scale tends to 1 on the support, which keeps Newton's rate.
-    softer = jnp.minimum(jnp.sqrt(lam * (pulls + lam) / 2) / pulls, 2)
+    softer = jnp.minimum(jnp.sqrt(lam * (group_norms + lam) / 2) / group_norms, 2)
     damping = jnp.maximum(64 * epsilon(lam.dtype), 1e-4 * jnp.minimum(at.miss, 1))
     curvature = softer[:, None] * curvature * softer[None]
-    descent = (pulls - lam) * (pulls + lam) / 2
-    return nonnegative_minimum(curvature, descent, at.d, leeway * lam**2 / 4, damping)
+    descent = (group_norms - lam) * (group_norms + lam) / 2
+    return nonnegative_minimum(curvature, descent, at.d, leeway * lam**2 / 4, damping, backend)
 
 
 def _descend_towards(
-    problem: Problem, start: Iterate, pull: Features, target: Features, lam: Scalar
+    problem: Problem, start: Iterate, descent: Features, target: Features, lam: Scalar
 ) -> Features:
     loss, penalty, move = problem.loss, problem.penalty, target - start.coef
     assert start.predictor is not None
     before, after = penalty.terms(start.coef), penalty.terms(target)
-    doubt = 8 * epsilon(problem.dtype) * (jnp.abs(pull * move) + lam * after)
-    gain = jnp.sum(pull * move - lam * (after - before) + doubt)
+    doubt = 8 * epsilon(problem.dtype) * (jnp.abs(descent * move) + lam * after)
+    gain = jnp.sum(descent * move - lam * (after - before) + doubt)
     weight = loss.curvature(start.predictor)
     shift = loss.centred(problem.matvec(move), weight)
-    bend = dot(weight, shift**2) + (0 if penalty.l2 is None else lam * dot(penalty.l2, move**2))
-    fraction = step_length(gain, bend, jnp.max(jnp.abs(shift), where=loss.weight > 0, initial=0))
+    second_order = dot(weight, shift**2) + (
+        0 if penalty.l2 is None else lam * dot(penalty.l2, move**2)
+    )
+    fraction = loss.step_length(gain, second_order, shift)
     return jnp.where(fraction == 1, target, start.coef + fraction * move)

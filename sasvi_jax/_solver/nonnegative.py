@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from sasvi_jax._execution import loops
-from sasvi_jax._execution.cpu_kernel import one_kernel
+from sasvi_jax._execution.backend import Backend
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import dot
 from sasvi_jax._solver.pivoting import Conditions, Walk, pivot_along
@@ -14,7 +14,7 @@ from sasvi_jax._solver.tableau import Small, Square, make_room, new_tableau, uni
 
 
 def nonnegative_minimum(
-    hessian: Square, descent: Small, start: Small, slack: Scalar, damping: Scalar
+    hessian: Square, descent: Small, start: Small, slack: Scalar, damping: Scalar, backend: Backend
 ) -> Small:
     """`descent` is minus the gradient at `start`. It may miss its conditions by `slack`."""
     gram, scale = unit_gram(hessian, None, damping)
@@ -22,10 +22,10 @@ def nonnegative_minimum(
     floor = jnp.where(is_curved, slack / scale, jnp.inf)
     conditions = Conditions(jnp.zeros_like(start), zero, floor, positive=True)
     origin, one_row = jnp.where(is_curved, start * scale, 0), jnp.zeros(1, jnp.int32)
-    budget, pivots = one_row + 4 * start.size, one_kernel(partial(pivot_along, one_row=True))
+    budget, pivots = one_row + 4 * start.size, backend.fuse(partial(pivot_along, one_row=True))
 
     def one_pass(state: tuple[Walk, Array]) -> tuple[Walk, Array]:
-        walk = state[0]._replace(tableau=make_room(state[0].tableau, by_rows=False))
+        walk = state[0]._replace(tableau=make_room(state[0].tableau, backend))
         slope = descent / scale - dot(walk.coef - origin, gram)
         return pivots(walk, slope, conditions, zero[None], budget, jnp.int32(1)), state[1] + 1
 

@@ -41,9 +41,9 @@ class Conditions:
 
     def excess(self, coef: Small, correlation: Small, lam: Scalar) -> Small:
         bound = lam * self.weight
-        pull = correlation if self.positive else jnp.abs(correlation)
+        dual_norm = correlation if self.positive else jnp.abs(correlation)
         miss = jnp.abs(correlation - bound * jnp.sign(coef))
-        return jnp.where(coef == 0, pull - bound, miss) - (self.leeway * bound + self.floor)
+        return jnp.where(coef == 0, dual_norm - bound, miss) - (self.leeway * bound + self.floor)
 
 
 class Walk(NamedTuple):
@@ -61,7 +61,7 @@ class _State(NamedTuple):
     walk: Walk
     ahead: Small
     slope: Small  # of `ahead` as λ falls
-    pressure: Small  # sign·weight of each swept feature
+    penalty_slope: Small  # sign·weight of each swept feature
     feature: Int[Array, ""]  # the next pivot, or k for a step that only moves
     trips: Int[Array, ""]
 
@@ -81,7 +81,9 @@ def pivot_along(
     most_trips = 3 * walk.tableau.scales.size + lambdas.size
 
     def step(state: _State) -> _State:
-        (tableau, coef, inherited, row, steps, solutions), ahead, slope, pressure, index, _ = state
+        (tableau, coef, inherited, row, steps, solutions), ahead, slope, penalty_slope, index, _ = (
+            state
+        )
         lam, swept, here = entry(lambdas, row), tableau.swept, is_at(index, size)
         values = column(tableau, index)
         diagonal, pivots = entry(values, index), index < size
@@ -91,7 +93,7 @@ def pivot_along(
         # The face's minimiser if `index` leaves or enters: a multiple of its column away.
         own, own_ahead, own_slope = entry(coef, index), entry(ahead, index), entry(slope, index)
         entering = jnp.sign(jnp.where(own == 0, own_ahead, own)) * entry(weight, index)
-        push = jnp.where(leaves, entry(pressure, index), entering)
+        push = jnp.where(leaves, entry(penalty_slope, index), entering)
         curvature = jnp.where(leaves, diagonal, jnp.maximum(diagonal, 16 * epsilon(dtype)))
         amount = jnp.where(leaves, own_ahead, own_ahead - lam * push) / curvature
         amount = jnp.where(pivots & (is_independent | ~is_inherited), amount, 0)
@@ -116,7 +118,7 @@ def pivot_along(
         correlation = jnp.where(here, on_arrival, ahead - travelled * values)
         remaining = jnp.where(changes | is_inherited | ~pivots, 1 - fraction, 0) * move
         ahead = jnp.where(tableau.swept, remaining, correlation)
-        pressure = jnp.where(here, push, pressure)
+        penalty_slope = jnp.where(here, push, penalty_slope)
 
         # Next: the start's support, then a feature that leaves, then the worst violator.
         leaving = jnp.where(stops_at_zero & (coef == 0) & ~waits, jnp.inf, 0)
@@ -134,7 +136,7 @@ def pivot_along(
         steps += is_at(row, steps.size) & pivots & ~is_inherited
         walk = Walk(tableau, coef, inherited, row + is_solved, steps, solutions)
         index = jnp.where(is_solved, size, following)
-        return _State(walk, ahead, slope, pressure, index, state.trips + 1)
+        return _State(walk, ahead, slope, penalty_slope, index, state.trips + 1)
 
     def unfinished(state: _State) -> Bool[Array, ""]:
         walk = state.walk
@@ -142,11 +144,11 @@ def pivot_along(
         return (walk.row < end) & has_budget & ~walk.tableau.is_full & (state.trips < most_trips)
 
     tableau, swept = walk.tableau, walk.tableau.swept
-    pressure = jnp.where(swept, weight * jnp.sign(walk.coef), 0)
+    penalty_slope = jnp.where(swept, weight * jnp.sign(walk.coef), 0)
     newton = -multiply(
-        tableau, jnp.where(swept, correlation, 0) - entry(lambdas, walk.row) * pressure
+        tableau, jnp.where(swept, correlation, 0) - entry(lambdas, walk.row) * penalty_slope
     )
     ahead = jnp.where(swept, newton, correlation + newton)
-    slope = jnp.zeros_like(ahead) if one_row else -multiply(tableau, pressure)
-    state = _State(walk, ahead, slope, pressure, jnp.int32(size), jnp.int32(0))
+    slope = jnp.zeros_like(ahead) if one_row else -multiply(tableau, penalty_slope)
+    state = _State(walk, ahead, slope, penalty_slope, jnp.int32(size), jnp.int32(0))
     return loops.while_loop(unfinished, step, state).walk

@@ -3,16 +3,22 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon
+
+_IDLE_ROUNDS = 3
 
 
 class Progress(NamedTuple):
     gap: Scalar
     objective: Scalar
     idle: Int[Array, ""]  # checks since either of the two last improved
+
+    @property
+    def is_stalled(self) -> Bool[Array, ""]:
+        return self.idle >= _IDLE_ROUNDS
 
     def after(self, gap: Scalar, objective: Scalar, negligible: Array | float = 0.0) -> "Progress":
         closer = gap < 0.9 * self.gap

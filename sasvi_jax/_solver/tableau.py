@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution import loops
+from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.indexing import entry, put
 from sasvi_jax._problem.gram import products_of_rows
 from sasvi_jax._problem.numerics import dot, epsilon
@@ -99,28 +100,17 @@ def pivot(
     )
 
 
-def make_room(tableau: Tableau, by_rows: bool) -> Tableau:
-    """Applies the updates if the list is full. One kernel can do so only `by_rows`."""
-
-    def flush(state: tuple[Square, Array]) -> tuple[Square, Array]:
-        base, row = state
-        if by_rows:
-            return put(base, row, _stored_row(tableau, base, row)), row + 1
-        # Reading `row` keeps XLA from moving the product out of the loop, to run always.
-        scaled = tableau.updates * jnp.where(row == 0, tableau.scales, 0)[:, None]
-        return base - dot(scaled.T, tableau.updates), row + size
-
-    # Unlike a conditional, a loop leaves the matrix in place when it is idle.
-    size = len(tableau.base)
-    first = jnp.where(tableau.is_full, jnp.int32(0), size)
+def make_room(tableau: Tableau, backend: Backend) -> Tableau:
+    """Applies the updates if the list is full."""
+    scaled = tableau.updates * tableau.scales[:, None]
     return tableau._replace(
-        base=loops.while_loop(lambda state: state[1] < size, flush, (tableau.base, first))[0],
+        base=backend.subtract_product(tableau.base, scaled, tableau.updates, tableau.is_full),
         scales=jnp.where(tableau.is_full, 0, tableau.scales),
         waiting=jnp.where(tableau.is_full, 0, tableau.waiting),
     )
 
 
-def sweep_to(tableau: Tableau, wanted: Bool[Array, " k"], by_rows: bool) -> Tableau:
+def sweep_to(tableau: Tableau, wanted: Bool[Array, " k"], backend: Backend) -> Tableau:
     """Sweeps until the swept set is `wanted`. A feature that depends on the others stays out."""
     floor = smallest_pivot(tableau.base.dtype)
     State = tuple[Tableau, Bool[Array, " k"]]
@@ -134,7 +124,7 @@ def sweep_to(tableau: Tableau, wanted: Bool[Array, " k"], by_rows: bool) -> Tabl
         return pivot(tableau, index, values, allowed), pending & ~is_at(index, pending.size)
 
     def fill(state: State) -> State:
-        state = make_room(state[0], by_rows), state[1]
+        state = make_room(state[0], backend), state[1]
         return loops.while_loop(lambda s: s[1].any() & ~s[0].is_full, step, state)
 
     return loops.while_loop(lambda state: state[1].any(), fill, (tableau, tableau.swept ^ wanted))[

@@ -22,7 +22,7 @@ from sasvi_jax._fit.shared_design import with_gram
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.prepared import gram_of
 from sasvi_jax._inputs.settings import check_settings
-from sasvi_jax._path.layout import gram_pays_for
+from sasvi_jax._path.sizes import gram_pays_for
 from sasvi_jax._problem.data import Data
 from sasvi_jax._selection.cross_validation import validate_with_status
 from sasvi_jax.estimators._program_cache import bounded_jit

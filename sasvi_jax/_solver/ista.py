@@ -5,9 +5,11 @@ more, and falls slowly otherwise. The Lipschitz constant of all the columns woul
 that never move, and can be thousands of times larger.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from sasvi_jax._execution import loops
@@ -41,48 +43,14 @@ def proximal_descent(
     problem: Problem, coef: Features, lam: Scalar, tol: Scalar, budget: Array, accelerated: bool
 ) -> tuple[Features, Int[Array, ""]]:
     """Runs until the gap is below `tol`, `budget` steps are spent, or nothing improves."""
-    loss, penalty = problem.loss, problem.penalty
-    squared_norm = jnp.where(problem.reach > 0, problem.reach**2, 1)
-
-    def step(_: Array, motion: _Motion) -> _Motion:
-        momentum = motion.age / (motion.age + 3) if accelerated else 0.0
-        lead, fitted_lead = momentum * motion.velocity, momentum * motion.fitted_velocity
-        ahead = motion.coef + lead
-        predictor = loss.predictor(motion.fitted + fitted_lead)
-        stiffness = motion.lipschitz * squared_norm
-        target = ahead + problem.rmatvec(residual(problem, predictor), ROUGH) / stiffness
-        coef = penalty.prox(target, lam, stiffness)
-        if penalty.l2 is not None:
-            coef /= 1 + lam * penalty.l2 / stiffness
-
-        # Products of differences stay accurate in float32 when the differences are small.
-        velocity = coef - motion.coef
-        fitted_velocity = problem.matvec(velocity)
-        move, shift = velocity - lead, loss.centred(fitted_velocity - fitted_lead)
-        bend = loss.inner(shift, shift) - problem.rounding * loss.inner(fitted_lead, fitted_lead)
-        allowed = problem.total(stiffness * move**2)
-        turned = problem.total(stiffness * move * velocity) < 0
-        taken = _Motion(
-            coef=coef,
-            fitted=motion.fitted + fitted_velocity,
-            velocity=velocity,
-            fitted_velocity=fitted_velocity,
-            age=jnp.where(turned, 0, motion.age + 1),
-            lipschitz=jnp.maximum(_FALL * motion.lipschitz, 1),
-        )
-        rise = jnp.clip(safe_divide(bend, allowed), _LEAST_RISE, _MOST_RISE)
-        # If rounding in the momentum is the cause, no L is large enough, but a restart cures it.
-        age = jnp.where(bend > _MOST_RISE * allowed, 0, motion.age)
-        refused = motion._replace(age=age, lipschitz=rise * motion.lipschitz)
-        return choose(bend > allowed, refused, taken)
-
+    step = partial(_step, problem, lam, accelerated)
     State = tuple[_Motion, Scalar, Progress, Array]
 
     def run_and_check(state: State) -> State:
         motion, gap, progress, steps = state
         # The first trip only checks the start.
         stride = jnp.where(gap < jnp.inf, jnp.minimum(budget - steps, _STEPS_PER_CHECK), 0)
-        motion = loops.fori_loop(0, stride, step, motion)
+        motion = loops.fori_loop(0, stride, lambda _, motion: step(motion), motion)
         fitted = problem.matvec(motion.coef)
         point = evaluate(problem, motion.coef, fitted)
         gap = relative_gap(problem, point, lam, tol)
@@ -97,8 +65,52 @@ def proximal_descent(
         # The margin keeps rounding in the caller's own check from undoing a narrow success.
         return (gap > 0.9 * tol) & (steps < budget) & (progress.idle < patience)
 
-    fitted, zero = problem.matvec(coef), jnp.zeros((), problem.dtype)
-    motion = _Motion(coef, fitted, jnp.zeros_like(coef), jnp.zeros_like(fitted), zero, zero + 1)
-    state = (motion, zero + jnp.inf, no_progress(problem.dtype), jnp.int32(0))
+    infinity = jnp.full((), jnp.inf, problem.dtype)
+    state = _at_rest(problem, coef), infinity, no_progress(problem.dtype), jnp.int32(0)
     motion, _, _, steps = loops.while_loop(unfinished, run_and_check, state)
     return motion.coef, steps
+
+
+def fixed_descent(
+    problem: Problem, coef: Features, lam: Scalar, steps: int, accelerated: bool
+) -> Features:
+    """Takes exactly this many steps, and checks nothing in between."""
+    step, start = partial(_step, problem, lam, accelerated), loops.alike(_at_rest(problem, coef))
+    return lax.scan(lambda motion, _: (step(motion), None), start, length=steps)[0].coef
+
+
+def _at_rest(problem: Problem, coef: Features) -> _Motion:
+    fitted, zero = problem.matvec(coef), jnp.zeros((), problem.dtype)
+    return _Motion(coef, fitted, jnp.zeros_like(coef), jnp.zeros_like(fitted), zero, zero + 1)
+
+
+def _step(problem: Problem, lam: Scalar, accelerated: bool, motion: _Motion) -> _Motion:
+    """β ← prox(β + Xᵀr / L). If the move meets more curvature than L, only L changes."""
+    loss, bound = problem.loss, problem.spectral_bound
+    momentum = motion.age / (motion.age + 3) if accelerated else 0.0
+    lead, fitted_lead = momentum * motion.velocity, momentum * motion.fitted_velocity
+    predictor = loss.predictor(motion.fitted + fitted_lead)
+    stiffness = motion.lipschitz * jnp.where(bound > 0, bound**2, 1)
+    target = motion.coef + lead + problem.rmatvec(residual(problem, predictor), ROUGH) / stiffness
+    coef = problem.penalty.prox(target, lam, stiffness)
+
+    # Products of differences stay accurate in float32 when the differences are small.
+    velocity = coef - motion.coef
+    fitted_velocity = problem.matvec(velocity)
+    move, met = velocity - lead, loss.rise_above_tangent(predictor, fitted_velocity - fitted_lead)
+    allowed, age = problem.total(stiffness * move**2) / 2, motion.age
+    if accelerated:
+        met -= problem.rounding * loss.inner(fitted_lead, fitted_lead) / 2
+        age = jnp.where(problem.total(stiffness * move * velocity) < 0, 0, age + 1)
+    lipschitz = jnp.maximum(_FALL * motion.lipschitz, 1)
+    taken = _Motion(
+        coef, motion.fitted + fitted_velocity, velocity, fitted_velocity, age, lipschitz
+    )
+
+    # If rounding in the momentum is the cause, no L is large enough, but a restart cures it.
+    is_mild = met <= _MOST_RISE * allowed
+    rise = jnp.where(is_mild, jnp.maximum(safe_divide(met, allowed), _LEAST_RISE), _MOST_RISE)
+    refused = motion._replace(
+        age=jnp.where(is_mild, motion.age, 0), lipschitz=rise * motion.lipschitz
+    )
+    return choose(met <= allowed, taken, refused)

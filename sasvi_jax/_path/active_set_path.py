@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.chunks import map_chunks
 from sasvi_jax._execution.indexing import count, entry, gather, row_of
 from sasvi_jax._path import certificate
-from sasvi_jax._path.lane import Lane, Outcome, advance, rows_to_write, window
-from sasvi_jax._path.layout import Layout, lockstep_group
-from sasvi_jax._path.plan import Plan, count_kept, entry_speed, plan_round
+from sasvi_jax._path.inputs import PathInputs
+from sasvi_jax._path.sizes import Sizes, working_set_bytes
 from sasvi_jax._path.solution import Entries, Report, Solution, compact
-from sasvi_jax._path.task import Task
-from sasvi_jax._path.tiers import at_tier, lane_by_lane
+from sasvi_jax._path.state import Outcome, PathState, advance, rows_to_write, window
+from sasvi_jax._path.working_set import Plan, count_kept, entry_speed, plan_round
 from sasvi_jax._problem.duality import GapParts, gap_from_parts, gap_parts
 from sasvi_jax._problem.iterate import Iterate, evaluate
 from sasvi_jax._problem.problem import Problem
@@ -50,33 +50,39 @@ class _Candidates(NamedTuple):
     at_probes: Iterate  # without correlations
 
 
-def round_by_columns(task: Task, lane: Lane, layout: Layout) -> tuple[Lane, Entries]:
-    found, basis, expansion = lane_by_lane(layout, partial(_propose, layout=layout))(task, lane)
-    correlations = task.problem.rmatvec(basis, ROUGH)
-    judge = lane_by_lane(layout, partial(_judge, layout=layout))
-    return judge(task, lane, found, correlations, expansion)
+def active_set_round(
+    inputs: PathInputs, state: PathState, sizes: Sizes, backend: Backend
+) -> tuple[PathState, Entries]:
+    """Solves the next block of λ's on a working set, and returns those that are certified.
+
+    Afterwards the state has finished a λ, or has spent a step on it and is no worse than before.
+    """
+    propose, judge = (
+        backend.each_lane(partial(x, sizes=sizes, backend=backend)) for x in (_propose, _judge)
+    )
+    found, basis, expansion = propose(inputs, state)
+    return judge(inputs, state, found, inputs.problem.rmatvec(basis, ROUGH), expansion)
 
 
-@partial(jax.jit, static_argnames="layout")
+@partial(jax.jit, static_argnames=("sizes", "backend"))
 def _propose(
-    task: Task, lane: Lane, layout: Layout
+    inputs: PathInputs, state: PathState, sizes: Sizes, backend: Backend
 ) -> tuple[_Candidates, Float[Array, "m n"], certificate.Expansion | None]:
-    problem, settings, capacities = task.problem, task.settings, layout.capacities
-    plan = plan_round(task, lane, layout)
-    places = settings.max_nonzero if task.lambdas.size > 1 else None
+    problem, settings, capacities = inputs.problem, inputs.settings, sizes.capacities
+    plan = plan_round(inputs, state, sizes)
+    places = settings.max_nonzero if inputs.lambdas.size > 1 else None
     solvers = [
-        partial(_solve, size=k, capacity=capacities[-1], probes=layout.probes, places=places)
-        for k in capacities
+        partial(_solve, size=k, sizes=sizes, places=places, backend=backend) for k in capacities
     ]
-    groups = [lockstep_group(problem, 3 * k * (k + problem.loss.y.size)) for k in capacities]
-    found = at_tier(layout, plan.tier, solvers, groups, problem, lane.anchor, plan)
+    lane_bytes = [working_set_bytes(problem, k) for k in capacities]
+    found = backend.switch(plan.tier, solvers, lane_bytes, problem, state.anchor, plan)
 
     points = found.rows.points
     assert points.fitted is not None
     predictors = points.fitted + found.rows.intercepts[:, None]
-    points = points._replace(blur=points.blur * problem.roughness(ROUGH))
+    points = points._replace(error_scale=points.error_scale * problem.roughness(ROUGH))
     basis, expansion = certificate.expand(
-        problem, predictors, points.blur, found.probes, found.length
+        problem, predictors, points.error_scale, found.probes, found.length
     )
     at_probes = jax.tree.map(lambda rows: rows[found.probes], points._replace(predictor=predictors))
     points = points if settings.keeps_fitted else points._replace(fitted=None)
@@ -85,20 +91,21 @@ def _propose(
         at_probes=at_probes._replace(coef=found.at_probes.coef),
     )
     if expansion is None:
-        return found._replace(n_kept=count_kept(problem, plan.arrival, layout.block)), basis, None
+        return found._replace(n_kept=count_kept(problem, plan.arrival, sizes.block)), basis, None
     return found, basis, expansion
 
 
-@partial(jax.jit, static_argnames=("size", "capacity", "probes", "places"))
+@partial(jax.jit, static_argnames=("size", "sizes", "places", "backend"))
 def _solve(
     problem: Problem,
     anchor: Iterate,
     plan: Plan,
     size: int,
-    capacity: int,
-    probes: int,
+    sizes: Sizes,
     places: int | None,
+    backend: Backend,
 ) -> _Candidates:
+    capacity, probes = sizes.capacities[-1], sizes.probes
     members, order = problem.shards.top_k(plan.priority, size)[1], plan.order
     working = problem.gather(members)
     coef, correlation = (problem.take(part, members) for part in (anchor.coef, anchor.correlation))
@@ -109,7 +116,7 @@ def _solve(
         is_used = working.norm > 0
         gram = gather(problem.gram, members[:, None], members[None])
         gram = jnp.where(is_used[:, None] & is_used[None], gram, 0)
-    block = solve_block(working, gram, start, order)
+    block = solve_block(working, gram, start, order, backend)
 
     # The certificate rests on residuals computed afresh, not on what the solver tracked.
     def describe(coef: Float[Array, " k"], lam: Array) -> _Rows:
@@ -141,31 +148,33 @@ def _solve(
     )
 
 
-@partial(jax.jit, static_argnames="layout")
+@partial(jax.jit, static_argnames=("sizes", "backend"))
 def _judge(
-    task: Task,
-    lane: Lane,
+    inputs: PathInputs,
+    state: PathState,
     found: _Candidates,
     correlations: Float[Array, "m p"],
     expansion: certificate.Expansion | None,
-    layout: Layout,
-) -> tuple[Lane, Entries]:
-    problem, rows, probes = task.problem, found.rows, found.probes
-    lambdas = window(task.lambdas, lane, layout.block)
+    sizes: Sizes,
+    backend: Backend,
+) -> tuple[PathState, Entries]:
+    problem, rows, probes = inputs.problem, found.rows, found.probes
+    lambdas = window(inputs.lambdas, state, sizes.block)
     outside = problem, (problem.norm > 0).at[found.members].set(False, mode="drop"), correlations
     if expansion is None:
-        levels = certificate.exact_levels(*outside, rows.points.blur)
-    elif layout.lockstep:
-        levels = certificate.bounded_levels(*outside, expansion)
+        levels = certificate.exact_levels(*outside, rows.points.error_scale)
     else:
-        limits = lambdas * (1 + jnp.sqrt(lane.attainable))
-        levels = certificate.leading_levels(*outside, expansion, limits, found.length)
+        limits = lambdas * (1 + jnp.sqrt(state.attainable))
+        levels = backend.either(
+            lambda: certificate.leading_levels(*outside, expansion, limits, found.length),
+            lambda: certificate.bounded_levels(*outside, expansion),
+        )
     levels = problem.shards.max(levels)
     norm = problem.largest(jnp.where(outside[1], problem.norm / problem.penalty.l1, 0))
     gaps = jax.vmap(partial(gap_from_parts, problem, outside_norm=norm))(
         rows.parts, lambdas, levels
     )
-    passed = certificate.passing_prefix(gaps, lane.attainable, found.length)
+    passed = certificate.passing_prefix(gaps, state.attainable, found.length)
 
     # The next anchor needs exact correlations, so the round ends at its last probe that passed.
     probe = jnp.maximum(count(probes < passed) - 1, 0)
@@ -175,24 +184,24 @@ def _judge(
     point = small._replace(coef=coef, correlation=correlation)
     n_kept = jnp.maximum(found.n_kept, rows.n_nonzero)  # the strong rule's mistakes were repaired
     if expansion is not None:  # where a row failed, the bound has discarded nothing
-        n_kept = jnp.where(gaps <= lane.attainable, n_kept, problem.width * problem.shards.size)
+        n_kept = jnp.where(gaps <= state.attainable, n_kept, problem.width * problem.shards.size)
     outcome = Outcome(point, lam, jnp.minimum(passed, last + 1), gaps, n_kept, found.steps)
-    following, outcome = advance(task, lane, outcome, can_damp=True)
+    following, outcome = advance(inputs, state, outcome, can_damp=True)
 
-    if lane.speed is not None:
+    if state.speed is not None:
         beyond = (probes > last) & (probes < found.length)
         behind = probes == entry(probes, jnp.maximum(count(probes < last) - 1, 0))
         used = jnp.where(beyond.any(), beyond, behind)
         speed = entry_speed(problem, correlation, lam, correlations, lambdas[probes], used)
         # If a row failed between two probes that passed, they were too far apart for the bound.
-        is_loose = (passed < found.length) & (gaps[entry(probes, probe + 1)] <= lane.attainable)
-        reach = jnp.where(is_loose, found.length // 2, lane.reach + lane.reach // 2)
-        reach = jnp.clip(reach, layout.probes, layout.block)
-        following = following._replace(speed=speed, reach=reach)
+        is_loose = (passed < found.length) & (gaps[entry(probes, probe + 1)] <= state.attainable)
+        horizon = jnp.where(is_loose, found.length // 2, state.horizon + state.horizon // 2)
+        horizon = jnp.clip(horizon, sizes.probes, sizes.block)
+        following = following._replace(speed=speed, horizon=horizon)
 
     fitted = rows.points.fitted
     report = Report(fitted, rows.intercepts, gaps, n_kept, outcome.steps, rows.n_nonzero)
-    places = rows_to_write(task, lane, outcome)
+    places = rows_to_write(inputs, state, outcome)
     if rows.compacted is not None:
         return following, Entries(places, Solution(*rows.compacted, report))
     assert found.coef is not None

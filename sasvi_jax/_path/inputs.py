@@ -8,9 +8,14 @@ from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._problem.problem import Problem
 
 
-class Task(NamedTuple):
+class PathInputs(NamedTuple):
     problem: Problem
     settings: Settings
     lambdas: Float[Array, " L"]  # descending
     rows: Int[Array, " L"]  # where each stands in the caller's order
     valid: Bool[Array, ""]
+
+    @property
+    def negligible(self) -> Float[Array, ""]:
+        """A round that lowers the objective by less, and leaves the gap as it is, is idle."""
+        return 1e-4 * self.settings.tol * self.problem.null_objective

@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Int
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.indexing import count, entry, gather
 from sasvi_jax._execution.slots import Index, InSlots, WholeArrays
+from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.solution import Report, Solution
-from sasvi_jax._path.task import Task
 from sasvi_jax._problem.duality import gap_from_parts, gap_parts
 from sasvi_jax._problem.hidden import only_unpenalised
 from sasvi_jax._problem.iterate import evaluate_by_gram
@@ -49,7 +49,7 @@ class Start(NamedTuple):
     null: Features  # the correlations at β = 0
     intercept: Scalar  # at β = 0
     inverse_l1: Features  # 0 for a feature that cannot enter
-    noise_level: Scalar  # the largest noise over l1
+    error_level: Scalar  # the largest unit_error over l1
     n_free: Index  # unpenalised features
     warm_members: Int[Array, " s"] | None
     warm_coef: Slots | None
@@ -73,13 +73,18 @@ class _Round(NamedTuple):
 
 
 def follow_path(
-    rows: WholeArrays, task: Task, start: Start, scratch: Support, write: "Writer", out: Solution
+    rows: WholeArrays,
+    inputs: PathInputs,
+    start: Start,
+    scratch: Support,
+    write: "Writer",
+    out: Solution,
 ) -> tuple[Support, Solution, Index]:
     """Writes the λ's that it solves into `out`, each with its gap, and says how many they are.
 
     `scratch` lends its matrices, whatever they hold, and is returned for the next lane.
     """
-    problem, length, gram = task.problem, task.lambdas.size, task.problem.gram
+    problem, length, gram = inputs.problem, inputs.lambdas.size, inputs.problem.gram
     assert gram is not None
     l2, is_path = problem.penalty.l2, length > 1
     refactorises = start.warm_coef is not None or (is_path and l2 is not None)
@@ -87,27 +92,27 @@ def follow_path(
 
     def one_lambda(state: State) -> State:
         position, last, n_kept, out = state
-        lam, support, is_sound = entry(task.lambdas, position), last.support, jnp.bool_(True)
+        lam, support, is_sound = entry(inputs.lambdas, position), last.support, jnp.bool_(True)
         if refactorises:
             ridge = None if l2 is None else lam * gather(l2, support.members)
             support, is_sound = factorise(rows, gram, ridge, support)
         first = _Round(support, last.survey, zero, zero, no, no, ~is_sound)
-        end = _solve(rows, task, start, first, lam, is_trial=position < 0)
+        end = _solve(rows, inputs, start, first, lam, is_trial=position < 0)
 
         small, anchor = _on_support(rows, problem, start, end, lam)
         point = anchor.point
-        parts = gap_parts(small, point, lam, task.settings.tol)
-        level = end.survey.level + start.noise_level * point.blur
+        parts = gap_parts(small, point, lam, inputs.settings.tol)
+        level = end.survey.level + start.error_level * point.error_scale
         if problem.penalty.may_have_unpenalised:  # the survey does not speak for them
             is_free = (small.penalty.l1 == 0) & (small.norm > 0)
             level = jnp.where(small.total(is_free.astype(jnp.int32)) < start.n_free, jnp.inf, level)
-        gap = gap_from_parts(small, parts, lam, level, start.noise_level / problem.rounding)
+        gap = gap_from_parts(small, parts, lam, level, start.error_level / problem.rounding)
         n_nonzero = small.total((point.coef != 0).astype(jnp.int32))
         kept = jnp.int32(problem.width)
-        if task.settings.rule != "none":
-            following = entry(task.lambdas, position + 1)
+        if inputs.settings.rule != "none":
+            following = entry(inputs.lambdas, position + 1)
             kept = n_nonzero + _count_kept_outsiders(
-                task, start, end.survey, small, anchor, following
+                inputs, start, end.survey, small, anchor, following
             )
         gap = jnp.where(end.is_stuck, jnp.inf, gap)
         n_kept = jnp.maximum(n_kept if is_path else kept, n_nonzero)
@@ -115,15 +120,15 @@ def follow_path(
         if small.mean is not None:
             intercept -= small.total(small.mean * point.coef)
         report = Report(None, intercept, gap, n_kept, end.steps, n_nonzero)
-        out = write(out, entry(task.rows, position), end.support, report)
+        out = write(out, entry(inputs.rows, position), end.support, report)
         return position + ~end.is_stuck, end, kept, out
 
     # On a path, position -1 only surveys the start, so that the rule has an anchor for the first λ.
     zero, no = jnp.int32(0), jnp.bool_(False)
     support = _first_support(rows, problem, start, scratch)
     nobody = jnp.zeros(support.overlaps.shape[1], jnp.int32)
-    survey = _Survey(support.coef, jnp.zeros_like(start.null), nobody, -task.lambdas[0])
-    state = zero - is_path, _Round(support, survey, zero, zero, no, no, ~task.valid), zero, out
+    survey = _Survey(support.coef, jnp.zeros_like(start.null), nobody, -inputs.lambdas[0])
+    state = zero - is_path, _Round(support, survey, zero, zero, no, no, ~inputs.valid), zero, out
     position, end, _, out = loops.while_loop(
         lambda state: (state[0] < length) & ~state[1].is_stuck, one_lambda, state
     )
@@ -143,20 +148,20 @@ def _first_support(rows: WholeArrays, problem: Problem, start: Start, scratch: S
 
 
 def _solve(
-    rows: WholeArrays, task: Task, start: Start, first: _Round, lam: Scalar, is_trial: Array
+    rows: WholeArrays, inputs: PathInputs, start: Start, first: _Round, lam: Scalar, is_trial: Array
 ) -> _Round:
     """Rounds at one λ, until every condition holds to well within the tolerance."""
-    problem, penalty, gram = task.problem, task.problem.penalty, task.problem.gram
+    problem, penalty, gram = inputs.problem, inputs.problem.penalty, inputs.problem.gram
     assert gram is not None
     eps = epsilon(problem.dtype)
     # Missing each condition by a fraction δ of its bound leaves a relative gap below 2δ.
-    leeway = jnp.maximum(task.settings.tol / 16, 4 * eps)
+    leeway = jnp.maximum(inputs.settings.tol / 16, 4 * eps)
     floor = eps / problem.rounding * problem.dual_radius
-    budget = jnp.minimum(task.settings.max_steps, _STEPS_PER_SLOT * first.support.coef.size)
+    budget = jnp.minimum(inputs.settings.max_steps, _STEPS_PER_SLOT * first.support.coef.size)
 
     def conditions(features: Array) -> Conditions:
-        l1, noise = gather(penalty.l1, features), gather(problem.noise, features)
-        return Conditions(l1, leeway, floor * noise, penalty.positive)
+        l1, unit_error = gather(penalty.l1, features), gather(problem.unit_error, features)
+        return Conditions(l1, leeway, floor * unit_error, penalty.positive)
 
     def miss(support: Support, survey: _Survey, row: Index) -> Scalar:
         feature = entry(support.members, row)
@@ -184,7 +189,7 @@ def _solve(
         def margin(row: Index) -> Scalar:
             feature = entry(support.members, row)
             allowed = leeway * lam * entry(penalty.l1, feature)
-            allowed += 4 * floor * entry(problem.noise, feature)
+            allowed += 4 * floor * entry(problem.unit_error, feature)
             return allowed - jnp.abs(miss(support, survey, row))
 
         is_settled = rows.least(margin, support.coef.size, support.used)[0] >= 0
@@ -248,12 +253,12 @@ def _on_support(
 
 
 def _count_kept_outsiders(
-    task: Task, start: Start, survey: _Survey, small: Problem, anchor: Anchor, lam: Scalar
+    inputs: PathInputs, start: Start, survey: _Survey, small: Problem, anchor: Anchor, lam: Scalar
 ) -> Index:
     """How many of the features that are zero at the anchor the rule cannot discard at λ."""
-    outsiders = task.problem, survey.outside, start.null - survey.outside
-    level = survey.level + start.noise_level * anchor.point.blur
-    kept = keep_outsiders(small, anchor, *outsiders, level, lam, task.settings.rule)
+    outsiders = inputs.problem, survey.outside, start.null - survey.outside
+    level = survey.level + start.error_level * anchor.point.error_scale
+    kept = keep_outsiders(small, anchor, *outsiders, level, lam, inputs.settings.rule)
     return count(kept & (survey.outside != 0))
 
 

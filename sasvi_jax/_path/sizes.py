@@ -3,9 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-from sasvi_jax._execution.cpu_kernel import LIBRARY_REDUCTION
+from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.slots import TILE
+from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.problem import Problem
 
 _SMALLEST_CAPACITY = 128
@@ -21,40 +23,37 @@ _MOST_SLOTS = 7 * TILE  # rows of 8 tiles would all fall into one set of the cac
 _ROWS_OF_GRAM = 60  # read for each λ in a round, with a read counted as several multiplications
 _MANY_LANES = 32  # from here on, a program that is quicker for each lane repays its compilation
 
-# Memory budgets in bytes, beyond the inputs and the result.
-_SHARED_BYTES = 2**29  # a Gram matrix, or else a transposed X
-_CPU_BYTES, _ACCELERATOR_BYTES = 2**27, 2**30  # the lanes in flight, and again those that wait
+_SMALLEST_FOR_NEWTON, _NEWTON_RATIO, _MOST_FOR_NEWTON = 48, 2.7, 5
+_SMALL_MATRIX = 2**22
 
-_CACHED_ENTRIES = 2**18
+_SHARED_BYTES = 2**29  # for a Gram matrix, and again for a transposed X
 _CPU_WAVE_ENTRIES = 2**21  # more would be fresh pages for every call
 _CPU_VECTORS = 64  # a matrix product gains little from more
 _ACCELERATOR_LANES = 4096
-_WAITING = 16  # for each lane in flight
+_WAITING = 16  # for each lane at work
 
 
-class Layout(NamedTuple):
+class Sizes(NamedTuple):
     """How one lane takes a round."""
 
     capacities: tuple[int, ...]  # the sizes that a working set can have
     block: int  # λ's in a round
     probes: int  # how many of them are multiplied with all of X
-    in_kernel: bool = False  # the whole solve of a lane is one CPU kernel
-    lockstep: bool = False  # lanes also take their steps on the working set together
-    takes_turns: bool = False  # lanes in flight share their products with X, and no more
 
 
-class Flight(NamedTuple):
+class Schedule(NamedTuple):
     width: int  # lanes in a round
     wave: int  # lanes that are started together, and queue for those places
 
 
-def plan_layout(problem: Problem, length: int, rule: str, lanes: int) -> Layout:
+def plan_sizes(inputs: PathInputs, lanes: int, is_rare: bool) -> Sizes:
+    """`is_rare` if only the lanes come here that the Gram matrix alone could not solve."""
+    problem, length, rule = inputs.problem, inputs.lambdas.size, inputs.settings.rule
     capacities = working_set_capacities(problem, lanes)
-    if problem.gram is not None and (length == 1 or problem.dtype.itemsize == 8):
-        # It is for the few lanes that the Gram matrix alone could not solve.
+    if is_rare and (length == 1 or problem.dtype.itemsize == 8):  # paths in float32 often do
         capacities = capacities[-1:]
     block = min(length, _LONG_BLOCK if problem.is_lasso and rule != "none" else _SHORT_BLOCK)
-    return Layout(capacities, block, block if rule == "none" else min(block, _PROBES))
+    return Sizes(capacities, block, block if rule == "none" else min(block, _PROBES))
 
 
 class GramSizes(NamedTuple):
@@ -63,27 +62,59 @@ class GramSizes(NamedTuple):
     wave: int  # lanes whose correlations at β = 0 come from one product
 
 
-def gram_sizes(
-    problem: Problem, length: int, max_nonzero: int | None, lanes: int, on_cpu: bool
-) -> GramSizes:
-    n, p = problem.design.shape
+def gram_sizes(inputs: PathInputs, lanes: int, backend: Backend) -> GramSizes:
+    problem, (n, p), places = (
+        inputs.problem,
+        inputs.problem.design.shape,
+        inputs.settings.max_nonzero,
+    )
     largest = p if problem.penalty.l2 is not None else min(n, p)
     slots = min(TILE * -(-(largest + 2) // TILE), _MOST_SLOTS)
-    own = 2 * p + n + length * (2 * max_nonzero if max_nonzero else p)
-    own += 0 if on_cpu else 6 * p + 3 * slots * (slots + TILE)
-    entries = _CPU_WAVE_ENTRIES if on_cpu else _ACCELERATOR_BYTES // problem.dtype.itemsize
+    own, entries = (
+        2 * p + n + inputs.lambdas.size * (2 * places if places else p),
+        _CPU_WAVE_ENTRIES,
+    )
+    if not backend.has_kernels:
+        own += 6 * p + 3 * slots * (slots + TILE)
+        entries = backend.memory // problem.dtype.itemsize
     waves = -(-lanes // max(min(entries // own, _ACCELERATOR_LANES), 1))
     return GramSizes(slots, TILE, -(-lanes // waves))
 
 
-def steps_in_kernel(problem: Problem, lanes: int) -> bool:
-    """For ISTA and FISTA. A pass over an X that fits the cache is not worth sharing."""
-    if not isinstance(problem.design, DenseDesign) or problem.shards.axis is not None:
-        return False
-    if not problem.penalty.is_separable:
-        return False
-    is_small = problem.design.entries <= _CACHED_ENTRIES
-    return lanes >= _MANY_LANES and is_small and max(problem.design.shape) < LIBRARY_REDUCTION
+def gather_sizes(problem: Problem, rule: str) -> tuple[int, ...]:
+    """Static widths for the survivors of ISTA. Beyond the last, a gather would save little."""
+    tasks, entries = problem.loss.tasks, max(problem.design.entries, _SMALL_MATRIX)
+    limit = min(problem.width // tasks // 2, entries // problem.loss.rows)
+    import os
+
+    sizes = eval(os.environ.get("G", "(64, 192, 512, 2048, 8192, 32768)"))
+    gathers = () if rule == "none" else tuple(size * tasks for size in sizes if size <= limit)
+    return *gathers, problem.width
+
+
+def newton_capacities(problem: Problem) -> tuple[int, ...]:
+    """In coefficients. They may all be too small for the support."""
+    assert isinstance(problem.penalty, GroupPenalty)
+    partition, tasks = problem.penalty.partition, problem.loss.tasks
+    columns = problem.width // tasks
+    # A solution needs at most as many groups as Y has entries.
+    largest = min(largest_capacity(problem), 2 * problem.loss.y.size * partition.largest, columns)
+    smallest = max(_SMALLEST_FOR_NEWTON, 8 * min(partition.largest, 2 * partition.smallest))
+    if largest <= 3 * smallest:
+        return (largest * tasks,)
+    span = largest / smallest
+    rungs = min(round(math.log(span, _NEWTON_RATIO)), _MOST_FOR_NEWTON - 1)
+    lower = (8 * round(smallest * span ** (rung / rungs) / 8) for rung in range(rungs))
+    return tuple(size * tasks for size in (*lower, largest))
+
+
+def scan_lanes(inputs: PathInputs, lanes: int, shares_design: bool, backend: Backend) -> int:
+    """How many lanes run their scans together."""
+    problem, (n, p) = inputs.problem, inputs.problem.design.shape
+    own = 24 * (n + p) + (0 if shares_design else problem.design.entries)
+    own += 3 * inputs.lambdas.size * (inputs.settings.max_nonzero or p)
+    wanted = (_MANY_LANES if shares_design else 1) if backend.is_cpu else _ACCELERATOR_LANES
+    return max(min(wanted, lanes, backend.memory // (own * problem.dtype.itemsize)), 1)
 
 
 def union_capacities(problem: Problem, length: int, lanes: int) -> tuple[int, ...]:
@@ -143,7 +174,7 @@ def _ample(rows: int) -> int:
 
 
 def gram_pays(problem: Problem, length: int, lanes: int, rounds: int = 3) -> bool:
-    is_plain = problem.loss.is_quadratic and problem.penalty.is_separable
+    is_plain = problem.loss.is_quadratic and problem.penalty.is_l1
     if not (isinstance(problem.design, DenseDesign) and is_plain and problem.shards.axis is None):
         return False
     is_built = problem.gram is not None
@@ -172,26 +203,26 @@ def fits_shared(problem: Problem, entries: int) -> bool:
     return entries * problem.dtype.itemsize <= _SHARED_BYTES
 
 
-def plan_flight(
-    problem: Problem, layout: Layout, lanes: int, shares_design: bool, on_cpu: bool
-) -> Flight:
+def plan_schedule(
+    problem: Problem, sizes: Sizes, lanes: int, shares_design: bool, backend: Backend
+) -> Schedule:
     n, p = problem.design.shape
     waiting = 4 * p + 2 * n + (0 if shares_design else problem.design.entries)
-    flying = waiting + 4 * layout.probes * p + layout.block * (3 * n + 2 * layout.capacities[-1])
-    entries = (_CPU_BYTES if on_cpu else _ACCELERATOR_BYTES) // problem.dtype.itemsize
-    if not on_cpu:
-        wanted = _ACCELERATOR_LANES
-    elif layout.in_kernel or problem.gram is not None or not shares_design:
+    running = waiting + 4 * sizes.probes * p + sizes.block * (3 * n + 2 * sizes.capacities[-1])
+    entries = backend.memory // problem.dtype.itemsize
+    if not backend.is_cpu:  # it bounds the correlations of a whole block at once
+        wanted, running = _ACCELERATOR_LANES, running + 2 * sizes.block * p
+    elif problem.gram is not None or not shares_design:
         wanted = 1  # there is no pass over X to share, and one lane stays in the cache
     else:
-        wanted = min(-(-_CPU_VECTORS // layout.probes), _MANY_LANES)
-    width = max(min(wanted, entries // flying, lanes), 1)
-    longest = max(min(_WAITING * max(width, _MANY_LANES), entries // waiting), width)
-    if problem.gram is not None and on_cpu:
+        wanted = min(-(-_CPU_VECTORS // sizes.probes), _MANY_LANES)
+    width = max(min(wanted, entries // running, lanes), 1)
+    longest = max(min(_WAITING * max(width, _MANY_LANES), entries // (2 * waiting)), width)
+    if problem.gram is not None and backend.is_cpu:
         longest = min(longest, _MANY_LANES)
-    return Flight(width, -(-lanes // -(-lanes // longest)))
+    return Schedule(width, -(-lanes // -(-lanes // longest)))
 
 
-def lockstep_group(problem: Problem, entries: int) -> int:
-    """How many lanes may hold this many numbers each at once on an accelerator."""
-    return max(_ACCELERATOR_BYTES // (problem.dtype.itemsize * entries), 2)
+def working_set_bytes(problem: Problem, size: int) -> int:
+    """For one lane: its columns and their Hessian, with copies."""
+    return 3 * size * (size + problem.loss.y.size) * problem.dtype.itemsize

@@ -14,12 +14,11 @@ from jaxtyping import Array, Bool, Int
 
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.batching import Batch, in_waves
-from sasvi_jax._execution.cpu_kernel import one_kernel
 from sasvi_jax._execution.indexing import entry, indices_of, put, row_of
-from sasvi_jax._path.lane import Lane, first_lane, last_answer
-from sasvi_jax._path.layout import Flight, Layout
+from sasvi_jax._path.inputs import PathInputs
+from sasvi_jax._path.sizes import Schedule
 from sasvi_jax._path.solution import Entries, Solution, blank_solution, resume_from, write
-from sasvi_jax._path.task import Task
+from sasvi_jax._path.state import PathState, first_state, last_answer
 
 Ids = Int[Array, " wave"]
 
@@ -27,9 +26,8 @@ Ids = Int[Array, " wave"]
 class Phase(NamedTuple):
     """One kind of round, and the lanes that still need it."""
 
-    take_round: Callable[[Task, Lane, Layout], tuple[Lane, Entries | None]]
-    wants_round: Callable[[Task, Lane], Bool[Array, ""]]
-    layout: Layout
+    take_round: Callable[[PathInputs, PathState], tuple[PathState, Entries | None]]
+    wants_round: Callable[[PathInputs, PathState], Bool[Array, ""]]
 
 
 class Begun(NamedTuple):
@@ -39,16 +37,16 @@ class Begun(NamedTuple):
     done: Int[Array, " lanes"]
 
 
-def fly(
-    batch: Batch[Task],
+def run_batch(
+    batch: Batch[PathInputs],
     phases: Sequence[Phase],
-    flight: Flight,
+    schedule: Schedule,
     room: int | None,
     begun: Begun | None = None,
 ) -> Solution:
     """A row for each lane. A warm start keeps at most `room` nonzeros."""
     total, length = batch.size, batch.whole.lambdas.shape[-1]
-    start = partial(first_lane, room=room, has_speed=phases[0].layout.block > 1)
+    start = partial(first_state, room=room)
 
     def wave(places: Ids, solution: Solution) -> Solution:
         """Places past the end are padding."""
@@ -63,14 +61,14 @@ def fly(
 
         written = solution if length > 1 else None
         for phase in phases:
-            if flight.width > 1:
-                lanes, written = _together(batch, phase, flight.width, ids, lanes, written)
+            if schedule.width > 1:
+                lanes, written = _together(batch, phase, schedule.width, ids, lanes, written)
             else:
                 lanes, written = _in_turn(batch, phase, ids, lanes, written)
         if written is not None:
             return written
         answers = _each(batch, partial(last_answer, room=room), ids, lanes)
-        if begun is None and flight.wave == total:
+        if begun is None and schedule.wave == total:
             return jax.tree.map(lambda rows: rows[:, None], answers)
         return jax.tree.map(
             lambda x, rows: x.at[places, 0].set(rows, mode="drop"), solution, answers
@@ -78,14 +76,14 @@ def fly(
 
     everyone = jnp.arange(total, dtype=jnp.int32)
     if begun is not None:
-        return in_waves(wave, begun.done < length, flight.wave, begun.solution)
+        return in_waves(wave, begun.done < length, schedule.wave, begun.solution)
     solution = _each(batch, blank_solution, everyone)
-    if flight.wave == total:
+    if schedule.wave == total:
         return wave(everyone, solution)
-    return in_waves(wave, everyone >= 0, flight.wave, solution)
+    return in_waves(wave, everyone >= 0, schedule.wave, solution)
 
 
-def _each(batch: Batch[Task], function: Callable, ids: Ids, *rows: Any) -> Any:
+def _each(batch: Batch[PathInputs], function: Callable, ids: Ids, *rows: Any) -> Any:
     def one(index: Array, *row: Any) -> Any:
         return function(batch.lane(index), *row)
 
@@ -99,28 +97,33 @@ def _as_rows(tree: Any) -> Any:
 
 
 def _together(
-    batch: Batch[Task], phase: Phase, width: int, ids: Ids, lanes: Lane, solution: Solution | None
-) -> tuple[Lane, Solution | None]:
-    State = tuple[Lane, Solution | None, Bool[Array, " wave"]]
+    batch: Batch[PathInputs],
+    phase: Phase,
+    width: int,
+    ids: Ids,
+    lanes: PathState,
+    solution: Solution | None,
+) -> tuple[PathState, Solution | None]:
+    State = tuple[PathState, Solution | None, Bool[Array, " wave"]]
     length = batch.whole.lambdas.shape[-1]
 
-    def take_round(task: Task, lane: Lane) -> tuple[Lane, Entries | None, Array]:
-        lane, entries = phase.take_round(task, lane, phase.layout)
-        return lane, entries, phase.wants_round(task, lane)
+    def take_round(inputs: PathInputs, lane: PathState) -> tuple[PathState, Entries | None, Array]:
+        lane, entries = phase.take_round(inputs, lane)
+        return lane, entries, phase.wants_round(inputs, lane)
 
     def one_round(state: State) -> State:
         lanes, solution, waiting = state
         places = indices_of(waiting, width)
         is_taken, known = places < ids.size, jnp.minimum(places, ids.size - 1)
-        flying = jax.vmap(row_of, (None, 0))(lanes, known)
-        flying = flying._replace(done=jnp.where(is_taken, flying.done, length))
-        flying, entries, wants = _each(batch, take_round, ids[known], flying)
+        running = jax.vmap(row_of, (None, 0))(lanes, known)
+        running = running._replace(done=jnp.where(is_taken, running.done, length))
+        running, entries, wants = _each(batch, take_round, ids[known], running)
         if solution is not None:
             solution = write(solution, jnp.where(is_taken, ids[known], batch.size), entries)
         lanes, waiting = jax.tree.map(
             lambda whole, part: whole.at[places].set(part, mode="drop"),
             (lanes, waiting),
-            (flying, wants),
+            (running, wants),
         )
         return lanes, solution, waiting
 
@@ -129,46 +132,27 @@ def _together(
 
 
 def _in_turn(
-    batch: Batch[Task], phase: Phase, ids: Ids, lanes: Lane, solution: Solution | None
-) -> tuple[Lane, Solution | None]:
-    """With one lane in flight, its state need not leave the cache between rounds."""
-    State = tuple[Lane, Solution | None]
+    batch: Batch[PathInputs], phase: Phase, ids: Ids, lanes: PathState, solution: Solution | None
+) -> tuple[PathState, Solution | None]:
+    """With one lane at work, its state need not leave the cache between rounds."""
+    State = tuple[PathState, Solution | None]
 
-    def finish(task: Task, index: Array, state: State) -> State:
+    def finish(inputs: PathInputs, index: Array, state: State) -> State:
         def one_round(state: State) -> State:
-            lane, entries = phase.take_round(task, state[0], phase.layout)
+            lane, entries = phase.take_round(inputs, state[0])
             if state[1] is None:
                 return lane, None
             return lane, write(state[1], index[None], _as_rows(entries))
 
-        return loops.while_loop(lambda state: phase.wants_round(task, state[0]), one_round, state)
+        return loops.while_loop(lambda state: phase.wants_round(inputs, state[0]), one_round, state)
 
-    def finish_apart(task: Task, index: Array, state: State) -> State:
-        """A kernel copies what it changes, so it gets this lane's part of the result alone."""
-        run = one_kernel(
-            lambda *x: finish(x[0], jnp.int32(0), (x[1], _as_rows(blank_solution(x[0]))))
-        )
-        lane, own = run(task, state[0])
-        index = jnp.where(phase.wants_round(task, state[0]), index, batch.size)
-        return lane, jax.tree.map(
-            lambda rows, x: rows.at[index].set(x[0], mode="drop"), state[1], own
-        )
+    # XLA would copy an array on every trip that the loop both reads and writes.
+    def finish_next(place: Array, state: State) -> State:
+        index = entry(ids, place)
+        lane, solution = finish(batch.lane(index), index, (row_of(lanes, place), state[1]))
+        return jax.tree.map(lambda rows, row: put(rows, place, row), state[0], lane), solution
 
-    is_apart = phase.layout.in_kernel and solution is not None
-
-    def finish_all(whole: Task, ids: Ids, lanes: Lane, solution: Solution | None) -> State:
-        tasks = Batch(whole, batch.sizes, batch.levels)
-
-        # XLA would copy an array on every trip that the loop both reads and writes.
-        def finish_next(place: Array, state: State) -> State:
-            index, run = entry(ids, place), finish_apart if is_apart else finish
-            lane, solution = run(tasks.lane(index), index, (row_of(lanes, place), state[1]))
-            return jax.tree.map(lambda rows, row: put(rows, place, row), state[0], lane), solution
-
-        start = jax.tree.map(jnp.zeros_like, lanes), solution
-        if ids.size == 1:
-            return finish_next(jnp.int32(0), start)
-        return loops.fori_loop(0, ids.size, finish_next, start)
-
-    run = one_kernel(finish_all) if phase.layout.in_kernel and not is_apart else finish_all
-    return run(batch.whole, ids, lanes, solution)
+    start = jax.tree.map(jnp.zeros_like, lanes), solution
+    if ids.size == 1:
+        return finish_next(jnp.int32(0), start)
+    return loops.fori_loop(0, ids.size, finish_next, start)

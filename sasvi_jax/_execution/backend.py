@@ -1,0 +1,149 @@
+"""What differs between platforms, as one object that the algorithms are handed.
+
+`Backend` is plain JAX. It works everywhere, and suits an accelerator, where the lanes of a batch
+take each step together. `Cpu` lets them take turns, and compiles small loops as one kernel each.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.batching import in_groups, most
+from sasvi_jax._execution.cpu_kernel import has_kernels, one_kernel
+from sasvi_jax._execution.indexing import entry, put
+
+Result = TypeVar("Result")
+Square = Float[Array, "k k"]
+
+_SMALL_SQUARE = 160  # up to this size, a matrix is updated as fast by rows as by one product
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Backend:
+    is_cpu: ClassVar[bool] = False
+    memory: ClassVar[int] = 2**30  # bytes for the lanes at work, and again for those that wait
+
+    @property
+    def has_kernels(self) -> bool:
+        return False
+
+    def for_lanes(self, lanes: int) -> "Backend":
+        """For code that `vmap` maps over this many lanes."""
+        return self
+
+    def each_lane(self, function: Callable[..., Result]) -> Callable[..., Result]:
+        """Marks work that lanes gain nothing from sharing."""
+        return function
+
+    def fuse(self, function: Callable[..., Result]) -> Callable[..., Result]:
+        """Marks a loop of small operations. It must take every traced value as an argument."""
+        return function
+
+    def fuse_small(self, function: Callable[..., Result], size: int) -> Callable[..., Result]:
+        """As `fuse`, for work on a square matrix. `function` is given a backend of its own."""
+        return partial(function, backend=self)
+
+    def either(self, in_pieces: Callable[[], Result], at_once: Callable[[], Result]) -> Result:
+        """One of two ways to the same result. Pieces stay in a cache, and take more trips."""
+        return at_once()
+
+    def switch(
+        self,
+        index: Int[Array, ""],
+        branches: Sequence[Callable[..., Result]],
+        lane_bytes: Sequence[int],
+        *arguments: Any,
+    ) -> Result:
+        """For branches of growing size. All lanes take the largest that any needs."""
+        groups = (max(self.memory // size, 2) for size in lane_bytes)
+        return loops.switch(most(index), list(map(in_groups, branches, groups)), *arguments)
+
+    def subtract_product(
+        self, base: Square, left: Float[Array, "m k"], right: Float[Array, "m k"], wanted: Array
+    ) -> Square:
+        """`base − leftᵀ·right` if `wanted`. Unlike a conditional, an idle loop copies nothing."""
+
+        def subtract(state: tuple[Square, Bool[Array, ""]]) -> tuple[Square, Bool[Array, ""]]:
+            # Reading the flag keeps XLA from moving the product out of the loop, to run always.
+            scaled = jnp.where(state[1], left, 0)
+            return state[0] - jnp.matmul(scaled.T, right, precision="highest"), jnp.bool_(False)
+
+        return loops.while_loop(lambda state: state[1], subtract, (base, wanted))[0]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Cpu(Backend):
+    kernels: bool
+    is_certain: bool  # if not, the same trace must also serve an accelerator
+    lanes: int = 1
+    in_kernel: bool = False
+
+    is_cpu: ClassVar[bool] = True
+    memory: ClassVar[int] = 2**27
+
+    @property
+    def has_kernels(self) -> bool:
+        return self.kernels
+
+    def for_lanes(self, lanes: int) -> Backend:
+        return replace(self, lanes=min(lanes, 2))
+
+    def each_lane(self, function: Callable[..., Result]) -> Callable[..., Result]:
+        return in_groups(function) if self.lanes > 1 else function
+
+    def fuse(self, function: Callable[..., Result]) -> Callable[..., Result]:
+        return one_kernel(function) if self.kernels and not self.in_kernel else function
+
+    def fuse_small(self, function: Callable[..., Result], size: int) -> Callable[..., Result]:
+        if size > _SMALL_SQUARE or not self.kernels:
+            return partial(function, backend=self)
+        return self.fuse(partial(function, backend=replace(self, in_kernel=True)))
+
+    def either(self, in_pieces: Callable[[], Result], at_once: Callable[[], Result]) -> Result:
+        if self.is_certain:
+            return in_pieces()
+        return lax.platform_dependent(cpu=in_pieces, default=at_once)
+
+    def switch(
+        self,
+        index: Int[Array, ""],
+        branches: Sequence[Callable[..., Result]],
+        lane_bytes: Sequence[int],
+        *arguments: Any,
+    ) -> Result:
+        return loops.switch(index, branches, *arguments)
+
+    def subtract_product(
+        self, base: Square, left: Float[Array, "m k"], right: Float[Array, "m k"], wanted: Array
+    ) -> Square:
+        at_once = partial(Backend.subtract_product, self, base, left, right, wanted)
+        if not self.in_kernel:
+            return at_once()
+
+        def subtract(row: Array, base: Square) -> Square:  # a kernel holds no matrix product
+            weights = lax.dynamic_index_in_dim(left, row, 1, False, allow_negative_indices=False)
+            return put(
+                base, row, entry(base, row) - jnp.matmul(weights, right, precision="highest")
+            )
+
+        rows = jnp.where(wanted, jnp.int32(len(base)), 0)
+        return self.either(lambda: loops.fori_loop(0, rows, subtract, base), at_once)
+
+
+def on_backend(
+    run: Callable[[Backend], Result], arguments: Any, *, only_cpu: bool, one_trace: bool
+) -> Result:
+    """Calls `run` for each platform that the program may meet, or once for all if `one_trace`."""
+    cpu = Cpu(has_kernels(arguments), is_certain=only_cpu or not one_trace)
+    if only_cpu or one_trace:
+        return run(cpu)
+    return lax.platform_dependent(cpu=partial(run, cpu), default=partial(run, Backend()))

@@ -1,0 +1,134 @@
+"""The working-set policy: which features or groups are solved first, and how many.
+
+Nothing here is a proof. A poor choice costs a round, and the certificate finds it.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Float32, Int
+
+from sasvi_jax._execution.indexing import count, entry
+from sasvi_jax._path.inputs import PathInputs
+from sasvi_jax._path.sizes import Sizes
+from sasvi_jax._path.state import PathState, budget, is_unfinished, window
+from sasvi_jax._problem.group_penalty import GroupPenalty
+from sasvi_jax._problem.iterate import Iterate
+from sasvi_jax._problem.loss import Scalar
+from sasvi_jax._problem.penalty import Features
+from sasvi_jax._problem.problem import Problem
+from sasvi_jax._screening.region import Anchor, make_anchor
+from sasvi_jax._screening.theorem_4 import SCREENED_ROWS, first_kept
+from sasvi_jax._solver.block import Order
+
+_LOOKAHEAD = 8  # a working set should hold the features that enter within this many λ's
+_MOST_SPARE = 256  # places for those, which is what a round can use before it goes stale
+_MOST_NEWCOMERS = 512
+_SPEED_DOUBT = 0.1  # how much faster than extrapolated a correlation may approach its bound
+
+
+class Plan(NamedTuple):
+    order: Order
+    priority: Float32[Array, " p"]  # the working set is the highest of these
+    tier: Int[Array, ""]
+    arrival: Int[Array, " p"]  # the first row at which the rule keeps each feature
+
+
+def plan_round(inputs: PathInputs, state: PathState, sizes: Sizes) -> Plan:
+    problem, settings, shards = inputs.problem, inputs.settings, inputs.problem.shards
+    lambdas = window(inputs.lambdas, state, sizes.block)
+    rows = jnp.arange(sizes.block, dtype=jnp.int32)
+    anchor = make_anchor(problem, state.anchor, state.lam, state.null)
+    arrival = first_kept(problem, anchor, lambdas, settings.rule)
+
+    # By what fraction λ must fall for a feature to enter. The rule's promise overrules the guess.
+    distance = _slack(problem, state.anchor, state.lam).astype(jnp.float32)
+    if state.speed is not None:
+        distance = jnp.where(distance > 0, distance / state.speed, distance)
+    falls = (1 - lambdas / state.lam).astype(jnp.float32)
+    promised = falls[0] if sizes.block == 1 else falls[jnp.maximum(arrival - 1, 0)]
+    distance = jnp.where(arrival > 0, jnp.maximum(distance, promised), distance)
+    required = must_be_solved(problem, state.anchor.coef)
+    priority = jnp.where(required, jnp.inf, jnp.where(problem.norm > 0, -distance, -jnp.inf))
+
+    support = shards.sum(count(required))
+    wanted = support + support // 4 + min(16, sizes.capacities[0] // 4)
+    if sizes.block > 1:
+        entering = shards.sum(count(priority > -falls[min(_LOOKAHEAD, sizes.block - 1)]))
+        spare = jnp.minimum(2 * support + 32, _MOST_SPARE)
+        wanted = jnp.maximum(wanted, jnp.minimum(entering, support + spare))
+    capacities = jnp.asarray(sizes.capacities, jnp.int32)
+    length = jnp.minimum(jnp.minimum(inputs.lambdas.size - state.done, state.horizon), sizes.block)
+    tier = count((capacities[:-1] < wanted) & (length > 0))
+    order = Order(
+        lambdas=lambdas,
+        budgets=jnp.where(rows == 0, budget(inputs, state), settings.max_steps),
+        length=length,
+        tol=settings.tol,
+        damping=state.damping,
+        has_all=capacities[tier] >= problem.width * shards.size,
+    )
+    return Plan(order, priority, tier, arrival)
+
+
+def count_kept(problem: Problem, arrival: Int[Array, " p"], block: int) -> Int[Array, " b"]:
+    rows = jnp.arange(min(block, SCREENED_ROWS + 1), dtype=jnp.int32)
+    kept = problem.shards.sum(count(arrival[None] <= rows[:, None], axis=1))
+    return jnp.pad(kept, (0, block - rows.size), "edge")
+
+
+def has_room(capacity: int, inputs: PathInputs, state: PathState) -> Bool[Array, ""]:
+    """Whether the lane is unfinished, and a working set of this size can still take it further."""
+    support = inputs.problem.shards.sum(count(must_be_solved(inputs.problem, state.anchor.coef)))
+    return is_unfinished(inputs, state) & (support < capacity - capacity // 16)
+
+
+def likely_groups(
+    problem: Problem, anchor: Anchor, kept: Bool[Array, " p"], lam: Scalar
+) -> Bool[Array, " p"]:
+    """For one λ: the support, and the likeliest of the survivors that the strong rule expects."""
+    penalty, tasks = problem.penalty, problem.loss.tasks
+    assert isinstance(penalty, GroupPenalty)
+    required = must_be_solved(problem, anchor.point.coef)
+    levels, is_open = penalty.levels(anchor.point.correlation)[::tasks], (kept & ~required)[::tasks]
+    is_expected = is_open & (levels > 0) & (levels >= lam - jnp.abs(anchor.lam - lam))
+    scores = jnp.where(is_expected, levels / lam, 0).astype(jnp.float32)
+
+    best = problem.shards.top_k(scores, _MOST_NEWCOMERS)[0]
+    room = jnp.maximum(count(required[::tasks]) // 2, 4 * penalty.partition.smallest + 16)
+    is_likeliest = (scores > entry(best, jnp.minimum(room, best.size - 1))) | (scores == best[0])
+    is_new = is_expected & (is_likeliest | (count(is_expected) <= room))
+    return required | jnp.repeat(is_new, tasks)
+
+
+def must_be_solved(problem: Problem, coef: Features) -> Bool[Array, " p"]:
+    return problem.penalty.shared((coef != 0) | ((problem.penalty.l1 == 0) & (problem.norm > 0)))
+
+
+def _slack(problem: Problem, point: Iterate, lam: Scalar) -> Features:
+    dual_norm = (
+        problem.penalty.dual_norm(point.correlation) + problem.unit_error * point.error_scale
+    )
+    return 1 - dual_norm / (lam * problem.penalty.l1)
+
+
+def entry_speed(
+    problem: Problem,
+    correlation: Features,
+    lam: Scalar,
+    others: Float[Array, "m p"],
+    lambdas: Float[Array, " m"],
+    is_used: Bool[Array, " m"],
+) -> Float32[Array, " p"]:
+    """From the correlations at other λ's, the fastest that each feature's slack was seen to fall.
+
+    The solutions there need not be certified: a violator shows what the working set lacks.
+    """
+    dual_norm, l1 = problem.penalty.dual_norm, problem.penalty.l1
+    is_used &= lambdas != lam
+    inverse = 1 / jnp.where(is_used, lam - lambdas, 1)
+    rises = (dual_norm(others) - dual_norm(correlation)[None]) * inverse[:, None]
+    rise = reduce(jnp.maximum, jnp.where(is_used[:, None], rises, -jnp.inf))
+    speed = jnp.where(is_used.any(), 1 + rise / l1, 1).astype(jnp.float32)
+    return jnp.where(speed > 0, jnp.minimum(speed, 1e6), 0) + _SPEED_DOUBT
