@@ -18,6 +18,7 @@ from sasvi_jax._problem.sparse import SparseDesign
 from sasvi_jax._screening.api import sasvi_bounds, screen, sure_removal
 from sasvi_jax._selection.criteria import InformationCriteria, information_criteria
 from sasvi_jax._selection.cross_validation import CrossValidation, cross_validate
+from sasvi_jax._selection.refit import refit
 
 __version__ = "0.2.0"
 
@@ -42,6 +43,7 @@ __all__ = [
     "logistic_path",
     "multitask_lasso",
     "multitask_lasso_path",
+    "refit",
     "sasvi_bounds",
     "screen",
     "sparse_design",

@@ -1,4 +1,4 @@
-"""Pictures of a path and of its cross-validation.
+"""Pictures of a path, of its cross-validation, of stability paths and of intervals.
 
 Each function draws on the `Axes` it is given, or on a new figure, and returns that `Axes`.
 λ falls from left to right, the direction in which a path is solved.
@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float, Int
 from sasvi_jax import CompactResult, CrossValidation, PathResult
 from sasvi_jax._inputs.groups import check_groups
 from sasvi_jax._problem.data import Groups
+from sasvi_jax.inference import DebiasedLasso, StabilitySelection
 
 try:
     from matplotlib import pyplot
@@ -22,7 +23,7 @@ except ImportError as error:
         "sasvi_jax.plots needs matplotlib: pip install 'sasvi-jax[plots]'", name=error.name
     ) from error
 
-__all__ = ["plot_cross_validation", "plot_kept", "plot_path"]
+__all__ = ["plot_cross_validation", "plot_intervals", "plot_kept", "plot_path", "plot_stability"]
 
 
 def plot_path(
@@ -59,10 +60,7 @@ def plot_path(
     curves = coef[order].T
 
     ax = _lambda_axes(ax, quantity)
-    # One line broken by NaNs, because a line each is slow for a support of thousands.
-    rest = np.pad(curves[by_size[highlight:]], [(0, 0), (0, 1)], constant_values=np.nan)
-    rest_lambdas = np.tile(np.append(lambdas, np.nan), len(rest))
-    ax.plot(rest_lambdas, rest.ravel(), color="0.75", linewidth=0.6, marker=_marker(lambdas))
+    _draw_in_grey(ax, lambdas, curves[by_size[highlight:]])
     for column in by_size[:highlight]:
         feature = features[column]
         name = f"feature {feature}" if labels is None else f"group {labels[feature]}"
@@ -121,6 +119,90 @@ def plot_cross_validation(validation: CrossValidation, ax: Axes | None = None) -
         ax.axvline(lam, color="black", linestyle=style, linewidth=1, label=f"{name}, λ = {lam:.3g}")
     ax.legend()
     return ax
+
+
+def plot_stability(
+    result: StabilitySelection,
+    ax: Axes | None = None,
+    *,
+    threshold: float = 0.6,
+    feature_names: Sequence[str] | None = None,
+) -> Axes:
+    """Draw how often each feature is selected against λ.
+
+    Args:
+        result: from `stability_selection`.
+        ax: the axes to draw on. The default is a new figure.
+        threshold: the features that reach it get a colour and a legend entry.
+        feature_names: a name for each column of X.
+
+    Returns:
+        The axes.
+    """
+    lambdas, order = _descending(result.lambdas)
+    curves, is_stable = np.asarray(result.path)[order].T, np.asarray(result.select(threshold))
+    names = _names(np.flatnonzero(is_stable), feature_names)
+    ax = _lambda_axes(ax, "selection probability")
+    _draw_in_grey(ax, lambdas, curves[~is_stable & curves.any(axis=1)])
+    for name, curve in zip(names, curves[is_stable], strict=True):
+        ax.plot(lambdas, curve, marker=_marker(lambdas), label=name)
+    ax.axhline(threshold, color="black", linestyle="--", linewidth=1)
+    ax.set_ylim(-0.02, 1.02)
+    if names:
+        ax.legend(fontsize="small", ncols=2, loc="best")
+    return ax
+
+
+def plot_intervals(
+    result: DebiasedLasso,
+    ax: Axes | None = None,
+    *,
+    level: float = 0.95,
+    top: int = 20,
+    feature_names: Sequence[str] | None = None,
+) -> Axes:
+    """Draw the estimates with the least p-values, each with its interval.
+
+    Args:
+        result: from `debiased_lasso`.
+        ax: the axes to draw on. The default is a new figure.
+        level: the coverage of each interval.
+        top: how many features to draw.
+        feature_names: a name for each column of X.
+
+    Returns:
+        The axes.
+    """
+    coef, error = np.asarray(result.coef), np.asarray(result.standard_error)
+    known = np.flatnonzero(error < np.inf)
+    shown = known[np.argsort(np.asarray(result.p_value)[known], kind="stable")][:top]
+    half = np.asarray(result.interval(level)[1])[shown] - coef[shown]
+    ax = pyplot.figure(layout="constrained").add_subplot() if ax is None else ax
+    ax.errorbar(coef[shown], np.arange(shown.size), xerr=half, fmt="o", capsize=2)
+    ax.axvline(0, color="black", linewidth=0.6)
+    ax.set_yticks(np.arange(shown.size), _names(np.asarray(result.features)[shown], feature_names))
+    ax.yaxis.set_inverted(True)
+    ax.set_xlabel(f"coefficient, with its {level:.0%} interval")
+    return ax
+
+
+def _names(features: Int[np.ndarray, " k"], names: Sequence[str] | None) -> list[str]:
+    if names is None:
+        return [f"feature {feature}" for feature in features]
+    if len(names := list(names)) <= features.max(initial=-1):
+        raise ValueError(
+            f"feature_names has {len(names)} names, but feature {features.max()} is drawn"
+        )
+    return [str(names[feature]) for feature in features]
+
+
+def _draw_in_grey(
+    ax: Axes, lambdas: Float[np.ndarray, " L"], curves: Float[np.ndarray, "k L"]
+) -> None:
+    """As one line broken by NaNs, because a line each is slow for thousands."""
+    broken = np.pad(curves, [(0, 0), (0, 1)], constant_values=np.nan).ravel()
+    along = np.tile(np.append(lambdas, np.nan), len(curves))
+    ax.plot(along, broken, color="0.75", linewidth=0.6, marker=_marker(lambdas))
 
 
 def _descending(

@@ -53,6 +53,7 @@ def paths_over_responses(
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
     max_nonzero: int | None = None,
+    max_features: int | None = None,
     **model: Unpack[ModelOptions],
 ) -> Any:
     """`jax.vmap` of a path over the rows of `Y` (batch, n), spread along `axis` of `mesh`.
@@ -66,7 +67,9 @@ def paths_over_responses(
         raise ValueError(f"Y must have shape (batch, n), but has shape {Y.shape}")
     two_labels = (np.arange(Y.shape[1]) % 2).astype(Y.dtype)  # stands in for the rows of Y
     data = check_data(X, np.asarray(Y[0]) if is_concrete(Y) else two_labels, model, loss)
-    settings = check_settings(data, rule, solver, tol, max_steps, max_nonzero)
+    settings = check_settings(
+        data, rule, solver, tol, max_steps, max_nonzero, max_features=max_features
+    )
     dtype = data.y.dtype
     for y in np.asarray(Y) if is_concrete(Y) else ():
         check_response(y, data.model, data.y.size, dtype)
@@ -95,6 +98,7 @@ def path_over_features(
     rule: RuleName = "sasvi",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
+    max_features: int | None = None,
     **model: Unpack[ModelOptions],
 ) -> PathResult:
     """One path, with the columns of a dense X spread along `axis` of `mesh`.
@@ -107,7 +111,7 @@ def path_over_features(
         raise TypeError("X must be dense to be sharded over features")
     if data.model.groups is not None or loss == "multitask":
         raise ValueError('groups and loss="multitask" are not offered for path_over_features')
-    settings = check_settings(data, rule, "auto", tol, max_steps)
+    settings = check_settings(data, rule, "auto", tol, max_steps, max_features=max_features)
     lambdas, columns = check_lambdas(lambdas, data), data.design.shape[1]
 
     by_column = PartitionSpec(None, shards.axis)

@@ -19,6 +19,7 @@ from sasvi_jax._fit.grid import DEFAULT_LENGTH, default_grid
 from sasvi_jax._fit.intercept import with_callers_intercept
 from sasvi_jax._fit.result import CompactResult, PathResult, Status
 from sasvi_jax._fit.shared_design import gram_may_suffice, with_shared_design
+from sasvi_jax._fit.stopping import held_from_the_stop
 from sasvi_jax._inputs.arrays import positive_array
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.options import (
@@ -53,6 +54,7 @@ def lasso_path(
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
     fixed_steps: int | None = None,
+    max_features: int | None = None,
     max_nonzero: int | None = None,
     **model: Unpack[ModelOptions],
 ) -> PathResult | CompactResult:
@@ -80,7 +82,14 @@ def lasso_path(
     """
     data = check_data(X, y, model)
     settings = check_settings(
-        data, rule, solver, tol, max_steps, max_nonzero, fixed_steps=fixed_steps
+        data,
+        rule,
+        solver,
+        tol,
+        max_steps,
+        max_nonzero,
+        fixed_steps=fixed_steps,
+        max_features=max_features,
     )
     return _run(data, check_lambdas(lambdas, data), settings)
 
@@ -133,6 +142,7 @@ def logistic_path(
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
     fixed_steps: int | None = None,
+    max_features: int | None = None,
     max_nonzero: int | None = None,
     **model: Unpack[ModelOptions],
 ) -> PathResult | CompactResult:
@@ -142,7 +152,14 @@ def logistic_path(
     """
     data = check_data(X, y, model, "logistic")
     settings = check_settings(
-        data, rule, solver, tol, max_steps, max_nonzero, fixed_steps=fixed_steps
+        data,
+        rule,
+        solver,
+        tol,
+        max_steps,
+        max_nonzero,
+        fixed_steps=fixed_steps,
+        max_features=max_features,
     )
     return _run(data, check_lambdas(lambdas, data), settings)
 
@@ -187,6 +204,7 @@ def multitask_lasso_path(
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
     fixed_steps: int | None = None,
+    max_features: int | None = None,
     **model: Unpack[ModelOptions],
 ) -> PathResult:
     """Minimise ½‖Y − XB‖² + λ Σ vⱼ (ρ‖Bⱼ‖ + ½(1 − ρ)‖Bⱼ‖²), where Bⱼ is the row of feature j.
@@ -195,7 +213,9 @@ def multitask_lasso_path(
     `intercept` (L, T). The other arguments are those of `lasso_path`.
     """
     data = check_data(X, Y, model, "multitask")
-    settings = check_settings(data, rule, solver, tol, max_steps, fixed_steps=fixed_steps)
+    settings = check_settings(
+        data, rule, solver, tol, max_steps, fixed_steps=fixed_steps, max_features=max_features
+    )
     return _run(data, check_lambdas(lambdas, data), settings)
 
 
@@ -223,22 +243,29 @@ def multitask_lasso(
 def _run(data: Data, lambdas: Any, settings: Settings) -> Any:
     if settings.fixed_steps and lambdas is None and data.model.may_have_unpenalised:
         raise ValueError("fixed_steps needs lambdas if a penalty_weight may be 0: see lambda_grid")
+    result = fit_in_chunk(data, lambdas, settings)
+    report_status(data, result.status, result.gap, settings, stacklevel=3)
+    return result
+
+
+def fit_in_chunk(data: Data, lambdas: Any, settings: Settings) -> Any:
+    """`fit`, which within `batched` shares what it can with the other chunks."""
     length = DEFAULT_LENGTH if lambdas is None else lambdas.size
     data = with_shared_design(data, settings, length)
     if gram_may_suffice(data, settings, length):  # then the general solver need not be compiled
         attempt = _fit_by_gram(data, lambdas, settings)
-        result = unless_settled(*attempt, otherwise=lambda: fit(data, lambdas, settings))
-    else:
-        result = fit(data, lambdas, settings)
-    report_status(data, result.status, result.gap, settings, stacklevel=3)
-    return result
+        return unless_settled(*attempt, otherwise=lambda: fit(data, lambdas, settings))
+    return fit(data, lambdas, settings)
 
 
 @program
 def _fit_by_gram(data: Data, lambdas: Any, settings: Settings) -> tuple[Any, Bool[Array, ""]]:
     """Also says whether any lane of the batch is left unsolved."""
     result = unwrap(fit)(data, lambdas, replace(settings, only_gram=True))
-    return result, most(jnp.any(~result.converged & (result.status != Status.INVALID_INPUT.value)))
+    is_final = (result.status == Status.INVALID_INPUT.value) | (
+        result.status == Status.STOPPED.value
+    )
+    return result, most(jnp.any(~result.converged & ~is_final))
 
 
 @partial(program, static=("shards",))
@@ -256,12 +283,17 @@ def fit(
         inner = replace(inner, warm_start=units.coef_in(settings.warm_start))
     if problem.loss.fit_intercept:  # leaves room for the rounding of the intercept
         inner = replace(inner, tol=settings.tol * (63 / 64))
-    values, indices, report = differentiable_path(problem, units.lambdas_in(grid), inner)
+    solution, is_stopped = differentiable_path(problem, units.lambdas_in(grid), inner), None
+    if settings.max_features is not None:
+        solution, is_stopped = held_from_the_stop(problem, solution, grid, settings.max_features)
+    values, indices, report = solution
 
     values = values.reshape(grid.size, -1, *units.y_shift.shape)
     report = with_callers_intercept(problem, units, values, indices, report)
     values, fits = units.coef_out(values, settings.fixed_steps is not None)
     status = solve_status(report, settings, is_valid(problem, grid, settings) & shards.all(fits))
+    if is_stopped is not None:
+        status = jnp.where(is_stopped, Status.STOPPED.value, status)
     gap = jnp.where(status == Status.OVERFLOW.value, jnp.inf, report.gap)
     converged = status == Status.CONVERGED.value
     rest = (report.intercept, gap, converged, status, report.n_kept, report.n_steps)

@@ -60,7 +60,7 @@ def report_batch(outputs: Any, stacklevel: int) -> None:
         return
     failed: dict[str, Any] = {}
     for fit in fits:
-        causes = {"the gap is above tol": ~np.asarray(fit.converged)}
+        causes = {"a gap is above tol": ~np.asarray(fit.converged)}
         if hasattr(fit, "status"):
             status, remedies = np.asarray(fit.status), _remedies(fit.gap.dtype)
             causes = {remedy: status == cause.value for cause, remedy in remedies.items()}
@@ -74,6 +74,24 @@ def report_batch(outputs: Any, stacklevel: int) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
 
 
+def report_refit(data: Data, status: Any, before: Any, stacklevel: int) -> None:
+    """A row that had failed before was reported then."""
+    if not is_concrete((status, before)):
+        return check_outcome(data, status)
+    status = np.where(np.asarray(before) == Status.CONVERGED, status, Status.CONVERGED)
+    check_outcome(data, status == Status.INVALID_INPUT)
+    unbounded = "supports have no unpenalised fit: its coefficients grow without bound"
+    report_failures(status != Status.UNBOUNDED, unbounded, stacklevel + 1)
+    is_settled = np.isin(status, (Status.CONVERGED, Status.UNBOUNDED))
+    return report_failures(is_settled, "unpenalised fits did not converge", stacklevel + 1)
+
+
+def report_failures(succeeded: Any, what: str, stacklevel: int) -> None:
+    if is_concrete(succeeded) and (failed := np.sum(~np.asarray(succeeded))):
+        message = f"{failed} of {np.size(succeeded)} {what}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+
+
 def _remedies(dtype: Any) -> dict[Status, str]:
     return {
         Status.MAX_STEPS: "max_steps ran out; raise it",
@@ -83,5 +101,6 @@ def _remedies(dtype: Any) -> dict[Status, str]:
             else "rounding in float64 keeps the gap from falling; raise tol"
         ),
         Status.OVERFLOW: "the support exceeds max_nonzero; raise it",
+        Status.UNBOUNDED: "no unpenalised fit exists",
         Status.INVALID_INPUT: "the input is invalid; solve one alone to learn why",
     }

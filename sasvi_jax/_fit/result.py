@@ -1,7 +1,6 @@
 """What a fit returns."""
 
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax
@@ -13,19 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution.program import program
 from sasvi_jax._execution.static import static
+from sasvi_jax._fit.status import Status as Status  # pickles name it here
 from sasvi_jax._fit.summary import summary
 from sasvi_jax._inputs.data import prediction_design
 from sasvi_jax._problem.data import Design
-
-
-class Status(IntEnum):
-    """The values of a result's `status`."""
-
-    CONVERGED = 0
-    MAX_STEPS = 1  # raise `max_steps`
-    STALLED = 2  # rounding stops the gap from falling: raise `tol`, or use float64
-    INVALID_INPUT = 3  # the coefficients are NaN; the same call outside a trace names the cause
-    OVERFLOW = 4  # the solution has more nonzeros than `max_nonzero`
 
 
 class PathResult(NamedTuple):
@@ -55,6 +45,12 @@ class PathResult(NamedTuple):
         design = prediction_design(X, coef.shape[-1], coef.dtype)
         predictions = _predict_dense(design, coef, self.intercept)
         return predictions.swapaxes(-1, -2) if has_tasks else predictions
+
+    def entry_lambda(self) -> Float[Array, "... p"]:
+        """For each feature, the largest λ of the path at which it is nonzero, or 0."""
+        is_active = (self.coef != 0).reshape(*self.coef.shape[: self.gap.ndim + 1], -1).any(axis=-1)
+        entered = jnp.where(is_active, self.lambdas[..., None], 0)
+        return entered.max(axis=-2) if self.lambdas.ndim else entered
 
 
 @jax.tree_util.register_dataclass
@@ -92,6 +88,17 @@ class CompactResult:
             return jnp.full(self.n_features, blank).at[indices].add(values)
 
         return jnp.vectorize(expand, signature="(k),(k)->(p)")(self.indices, self.values)
+
+    def entry_lambda(self) -> Float[Array, "... p"]:
+        """For each feature, the largest λ of the path at which it is nonzero, or 0."""
+
+        def of_path(indices: Array, entered: Array) -> Array:
+            return jnp.zeros(self.n_features, entered.dtype).at[indices].max(entered)
+
+        entered = jnp.where(self.values != 0, self.lambdas[..., None], 0)
+        if not self.lambdas.ndim:
+            return of_path(self.indices, entered)
+        return jnp.vectorize(of_path, signature="(l,k),(l,k)->(p)")(self.indices, entered)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The coefficients with one row a solution; leading axes are flattened."""

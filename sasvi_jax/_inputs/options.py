@@ -17,7 +17,7 @@ class ModelOptions(TypedDict, total=False):
     groups: Any
 
 
-class PathOptions(ModelOptions, total=False):
+class SolverOptions(ModelOptions, total=False):
     rule: RuleName
     solver: SolverName
     tol: Any
@@ -25,5 +25,9 @@ class PathOptions(ModelOptions, total=False):
     fixed_steps: int | None
 
 
-class FitOptions(PathOptions, total=False):
+class PathOptions(SolverOptions, total=False):
+    max_features: int | None
+
+
+class FitOptions(SolverOptions, total=False):
     warm_start: Any

@@ -42,6 +42,7 @@ class Settings:
     max_nonzero: int | None = static()
     keeps_fitted: bool = static(default=False)
     fixed_steps: int | None = static(default=None)
+    max_features: int | None = static(default=None)
     only_cpu: bool = static(default=False)  # no other platform needs a branch
     only_gram: bool = static(default=False)  # what the Gram matrix cannot solve is left unsolved
 
@@ -56,6 +57,7 @@ def check_settings(
     warm_start: Any = None,
     *,
     fixed_steps: int | None = None,
+    max_features: int | None = None,
 ) -> Settings:
     dtype = data.y.dtype
     check_choice("rule", rule, data.model.loss.rules)
@@ -69,6 +71,8 @@ def check_settings(
     if warm_start is not None:
         warm_start = shaped_array("warm_start", warm_start, data.coef_shape, dtype)
         require_finite("warm_start", warm_start := warm_start.reshape(-1))
+    if max_features is not None:
+        max_features = static_count("max_features", max_features, least=0)
     if fixed_steps is not None:
         fixed_steps = max_steps = _check_fixed_steps(data, rule, solver, fixed_steps)
     steps = _check_max_steps(max_steps)
@@ -80,6 +84,7 @@ def check_settings(
         solver,
         max_nonzero,
         fixed_steps=fixed_steps,
+        max_features=max_features,
         only_cpu=runs_on_cpu(),
     )
 

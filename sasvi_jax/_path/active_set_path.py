@@ -33,6 +33,7 @@ class _Rows(NamedTuple):
     parts: GapParts
     intercepts: Float[Array, " b"]
     n_nonzero: Int[Array, " b"]
+    n_selected: Int[Array, " b"] | None
     compacted: tuple[Float[Array, "b s"], Int[Array, "b s"]] | None
 
 
@@ -127,6 +128,9 @@ def _solve(
             parts=gap_parts(working, point, lam, order.tol),
             intercepts=working.loss.intercept(fitted),
             n_nonzero=count(coef != 0),
+            n_selected=None
+            if sizes.max_features is None
+            else count(working.penalty.selected(coef)),
             compacted=None if places is None else compact(coef, members, places),
         )
 
@@ -200,7 +204,9 @@ def _judge(
         following = following._replace(speed=speed, horizon=horizon)
 
     fitted = rows.points.fitted
-    report = Report(fitted, rows.intercepts, gaps, n_kept, outcome.steps, rows.n_nonzero)
+    report = Report(
+        fitted, rows.intercepts, gaps, n_kept, outcome.steps, rows.n_nonzero, rows.n_selected
+    )
     places = rows_to_write(inputs, state, outcome)
     if rows.compacted is not None:
         return following, Entries(places, Solution(*rows.compacted, report))

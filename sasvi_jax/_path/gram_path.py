@@ -119,9 +119,15 @@ def follow_path(
         intercept = start.intercept
         if small.mean is not None:
             intercept -= small.total(small.mean * point.coef)
-        report = Report(None, intercept, gap, n_kept, end.steps, n_nonzero)
+        n_selected = inputs.n_selected(small, jnp.where(end.is_stuck, 0, point.coef))
+        report = Report(None, intercept, gap, n_kept, end.steps, n_nonzero, n_selected)
         out = write(out, entry(inputs.rows, position), end.support, report)
-        return position + ~end.is_stuck, end, kept, out
+        return (
+            jnp.where(inputs.must_stop(n_selected), length, position + ~end.is_stuck),
+            end,
+            kept,
+            out,
+        )
 
     # On a path, position -1 only surveys the start, so that the rule has an anchor for the first λ.
     zero, no = jnp.int32(0), jnp.bool_(False)

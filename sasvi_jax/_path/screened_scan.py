@@ -70,7 +70,8 @@ def screened_scan(inputs: PathInputs, minimise: Minimise) -> Solution:
         )
 
     def next_lambda(anchor: Anchor, lam: Scalar) -> tuple[Anchor, Solution]:
-        budget, zero = jnp.where(inputs.valid, settings.max_steps, 0), jnp.int32(0)
+        is_over = ~inputs.valid | inputs.must_stop(inputs.n_selected(problem, anchor.point.coef))
+        budget, zero = jnp.where(is_over, 0, settings.max_steps), jnp.int32(0)
         step = _Step(anchor, jnp.inf * lam, zero, zero, no_progress(lam.dtype))
 
         # With a safe rule, once is enough. The strong rule's mistakes are repaired by a repeat.

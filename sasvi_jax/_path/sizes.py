@@ -39,6 +39,7 @@ class Sizes(NamedTuple):
     capacities: tuple[int, ...]  # the sizes that a working set can have
     block: int  # λ's in a round
     probes: int  # how many of them are multiplied with all of X
+    max_features: int | None
 
 
 class Schedule(NamedTuple):
@@ -50,10 +51,15 @@ def plan_sizes(inputs: PathInputs, lanes: int, is_rare: bool) -> Sizes:
     """`is_rare` if only the lanes come here that the Gram matrix alone could not solve."""
     problem, length, rule = inputs.problem, inputs.lambdas.size, inputs.settings.rule
     capacities = working_set_capacities(problem, lanes)
+    if (
+        limit := inputs.settings.max_features
+    ) is not None and not problem.penalty.may_have_unpenalised:
+        enough = TILE * (-(-2 * limit // TILE) + 1)
+        capacities = tuple(sorted({min(size, enough) for size in capacities}))
     if is_rare and (length == 1 or problem.dtype.itemsize == 8):  # paths in float32 often do
         capacities = capacities[-1:]
     block = min(length, _LONG_BLOCK if problem.is_lasso and rule != "none" else _SHORT_BLOCK)
-    return Sizes(capacities, block, block if rule == "none" else min(block, _PROBES))
+    return Sizes(capacities, block, block if rule == "none" else min(block, _PROBES), limit)
 
 
 class GramSizes(NamedTuple):

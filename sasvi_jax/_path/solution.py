@@ -24,6 +24,7 @@ class Report(NamedTuple):
     n_kept: Int[Array, "..."]
     n_steps: Int[Array, "..."]
     n_nonzero: Int[Array, "..."]
+    n_selected: Int[Array, "..."] | None
 
 
 class Solution(NamedTuple):
@@ -51,7 +52,15 @@ def describe(
     assert point.fitted is not None
     fitted = point.fitted if settings.keeps_fitted else None
     n_nonzero = problem.shards.sum(count(point.coef != 0))
-    report = Report(fitted, problem.loss.intercept(point.fitted), gap, n_kept, n_steps, n_nonzero)
+    report = Report(
+        fitted,
+        problem.loss.intercept(point.fitted),
+        gap,
+        n_kept,
+        n_steps,
+        n_nonzero,
+        inputs.n_selected(problem, point.coef),
+    )
     if settings.max_nonzero is None:
         return Solution(point.coef, None, report)
     return Solution(*compact(point.coef, None, settings.max_nonzero), report)
@@ -85,7 +94,15 @@ def blank_solution(inputs: PathInputs) -> Solution:
     return Solution(
         values=jnp.full((length, size or problem.width), blank),
         indices=None if size is None else jnp.zeros((length, size), jnp.int32),
-        report=Report(fitted, intercepts, floats, counts, counts, counts),
+        report=Report(
+            fitted,
+            intercepts,
+            floats,
+            counts,
+            counts,
+            counts,
+            None if settings.max_features is None else counts,
+        ),
     )
 
 

@@ -116,10 +116,12 @@ def advance(
     retries = failed & (is_worse | ~gives_up)
     finished = jnp.where(retries, 0, jnp.maximum(outcome.certified, 1))
 
+    is_too_large = inputs.must_stop(inputs.n_selected(problem, point.coef))
+
     more = jnp.maximum(_DAMPING_FACTOR * state.damping, _DAMPING_FACTOR * eps)
     less = jnp.where(failed & (state.damping > 4 * eps), state.damping / 4, 0)
     following = state._replace(
-        done=state.done + finished,
+        done=jnp.where(~retries & is_too_large, inputs.lambdas.size, state.done + finished),
         anchor=choose(is_worse, anchor, point),
         lam=jnp.where(is_worse, state.lam, outcome.lam),
         damping=jnp.where(retries & (progress.idle > 0), jnp.minimum(more, 1), less),

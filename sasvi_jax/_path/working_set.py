@@ -67,6 +67,9 @@ def plan_round(inputs: PathInputs, state: PathState, sizes: Sizes) -> Plan:
         length=length,
         tol=settings.tol,
         damping=state.damping,
+        most_selected=jnp.int32(
+            sizes.capacities[-1] if sizes.max_features is None else sizes.max_features
+        ),
         has_all=capacities[tier] >= problem.width * shards.size,
     )
     return Plan(order, priority, tier, arrival)

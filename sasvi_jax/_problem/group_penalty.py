@@ -54,6 +54,9 @@ class GroupPenalty(Penalty):
     def support(self, coef: Features) -> Bool[Array, " p"]:
         return self.shared(coef != 0)
 
+    def selected(self, coef: Features) -> Bool[Array, " units"]:
+        return self.partition.maxima(super().selected(coef).astype(jnp.int32)) > 0
+
     def shared(self, values: Array) -> Array:
         if values.dtype == bool:
             return self.shared(values.astype(jnp.int32)) > 0

@@ -131,6 +131,11 @@ class Loss(OwnType):
         """The most that the loss rises by if the best intercepts are missed by these errors."""
         return row_sum(self.metric) / self.tasks * jnp.sum(error**2, axis=1) / 2
 
+    @property
+    def may_saturate(self) -> Array | bool:
+        """The rows whose loss falls for ever as the predictor grows in one direction."""
+        return not self.is_quadratic
+
     def residual_size(self, predictor: Vector) -> Vector:
         """What the rounding error of each residual is relative to."""
         return jnp.abs(self.residual(predictor))

@@ -62,6 +62,10 @@ class Penalty(OwnType):
         """The coefficients that move if the problem changes a little."""
         return coef != 0
 
+    def selected(self, coef: Features) -> Bool[Array, " units"]:
+        """Whether each penalised feature, or group, is nonzero."""
+        return (coef != 0) & (self.l1 > 0)
+
     def shared(self, values: Array) -> Array:
         """The largest value among the features that enter together with each."""
         return values

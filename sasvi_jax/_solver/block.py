@@ -47,6 +47,7 @@ class Order(NamedTuple):
     length: Int[Array, ""]
     tol: Scalar
     damping: Scalar
+    most_selected: Int[Array, ""]  # the block ends soon after the support passes this
     has_all: Bool[Array, ""]  # whether the working set holds every feature
 
 
@@ -95,16 +96,17 @@ def _solve(problem: Problem, gram: Square, start: Iterate, order: Order, backend
     return Block(walk.solutions, walk.steps, length)
 
 
-def _end(order: Order, start: Iterate, walk: Walk) -> Int[Array, ""]:
+def _end(problem: Problem, order: Order, start: Iterate, walk: Walk) -> Int[Array, ""]:
     if order.lambdas.size == 1:
         return order.length
     spare = start.coef.size - count(start.coef != 0)
     is_used_up = ~order.has_all & (walk.steps.sum() > _TURNOVER * spare)
+    is_used_up |= count(problem.penalty.selected(walk.coef)) > order.most_selected
     return jnp.where(is_used_up, jnp.minimum(order.length, walk.row + 1), order.length)
 
 
 def _follow_exactly(
-    _problem: Problem,
+    problem: Problem,
     gram: Square,
     scale: Small,
     start: Iterate,
@@ -125,7 +127,7 @@ def _follow_exactly(
         after = pivots(walk, correlation, conditions, order.lambdas, order.budgets, end)
         # A pass that is cut short by a full tableau was busy changing the support.
         passes = jnp.where(after.row > walk.row, 0, passes + ~after.tableau.is_full)
-        return after, jnp.minimum(end, _end(order, start, after)), passes
+        return after, jnp.minimum(end, _end(problem, order, start, after)), passes
 
     def unfinished(state: State) -> Bool[Array, ""]:
         walk, end, passes = state
@@ -220,7 +222,7 @@ def _follow_frozen(
         state = loops.while_loop(is_unsolved, descend, carry[0]._replace(passes=jnp.int32(0)))
         walk = state.walk
         goes_on = (state.passes < _FROZEN_PASSES) & _has_budget(order, walk)
-        end = jnp.where(goes_on, jnp.minimum(carry[1], _end(order, start, walk)), 0)
+        end = jnp.where(goes_on, jnp.minimum(carry[1], _end(problem, order, start, walk)), 0)
         solutions = put(walk.solutions, walk.row, state.point.coef)
         return state._replace(walk=walk._replace(row=walk.row + 1, solutions=solutions)), end
 

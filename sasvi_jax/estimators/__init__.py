@@ -12,6 +12,7 @@ except ImportError as error:
     ) from error
 
 from sasvi_jax.estimators._classifiers import SparseLogisticRegression, SparseLogisticRegressionCV
+from sasvi_jax.estimators._coder import SparseCoder, sparse_encode
 from sasvi_jax.estimators._grouped import GroupLasso, GroupLassoCV
 from sasvi_jax.estimators._multitask import (
     MultiTaskElasticNet,
@@ -32,6 +33,8 @@ __all__ = [
     "MultiTaskElasticNetCV",
     "MultiTaskLasso",
     "MultiTaskLassoCV",
+    "SparseCoder",
     "SparseLogisticRegression",
     "SparseLogisticRegressionCV",
+    "sparse_encode",
 ]

@@ -59,12 +59,6 @@ class PenalizedLinearModel(BaseEstimator, metaclass=ABCMeta):
         """The fitted coefficients, a row for each target."""
         return sparse.csr_array(np.atleast_2d(self.coef_))
 
-    @property
-    def _workers(self) -> int:
-        """`n_jobs`, or else that of `joblib.parallel_config`. -1 is all cores, -2 all but one."""
-        jobs = self.n_jobs or get_active_backend()[1] or -1
-        return int(jobs if jobs > 0 else max(usable_cores() + 1 + jobs, 1))
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -99,7 +93,7 @@ class PenalizedLinearModel(BaseEstimator, metaclass=ABCMeta):
         warm_start = pad_last_axis(warm_start.astype(data.y.dtype), data.X.shape[1])
         data, alpha = (data, alpha) if alpha else (unpenalized(data), 1.0)
         settings = self._settings(data, l1_ratio)
-        result = _programs.solve(data, settings, float(alpha), warm_start, self._workers)
+        result = _programs.solve(data, settings, float(alpha), warm_start, workers_for(self.n_jobs))
         result = jax.device_get(result)
         self._report(result.status, result.gap, "The fit")
         return self._unpadded(result, data)
@@ -128,6 +122,12 @@ class PenalizedLinearModel(BaseEstimator, metaclass=ABCMeta):
         # In NumPy, so that no batch size ever waits for a compile.
         check_is_fitted(self)
         return validate_for_prediction(self, X) @ self.coef_.T + self.intercept_
+
+
+def workers_for(n_jobs: int | None) -> int:
+    """`n_jobs`, or else that of `joblib.parallel_config`. -1 is all cores, and -2 all but one."""
+    jobs = n_jobs or get_active_backend()[1] or -1
+    return int(jobs if jobs > 0 else max(usable_cores() + 1 + jobs, 1))
 
 
 def precision_of(X: Matrix) -> Any:

@@ -74,6 +74,10 @@ CROSS_VALIDATED_POSITIVE_ALPHAS: dict[str, Requirement] = CROSS_VALIDATED | {
     ),
 }
 PATH: dict[str, Requirement] = CROSS_VALIDATED | {"l1_ratio": FIXED_ALPHA["l1_ratio"]}
+CODER: dict[str, Requirement] = _SHARED | {
+    "alpha": (lambda value: value is None or _is_non_negative(value), "None or at least 0"),
+    "max_iter": (lambda value: value == 0 or _is_count(value), "an integer, at least 0"),
+}
 
 
 def arguments(variables: Mapping[str, Any], *own: str) -> dict[str, Any]:
@@ -83,11 +87,16 @@ def arguments(variables: Mapping[str, Any], *own: str) -> dict[str, Any]:
 
 def check_parameters(estimator: Any, requirements: Mapping[str, Requirement]) -> None:
     """Raise `ValueError` for the first parameter that fails its requirement, if it has one."""
-    for name, value in estimator.get_params(deep=False).items():
+    check_values(type(estimator).__name__, estimator.get_params(deep=False), requirements)
+
+
+def check_values(
+    owner: str, values: Mapping[str, Any], requirements: Mapping[str, Requirement]
+) -> None:
+    for name, value in values.items():
         if name in requirements:
             is_valid, wanted = requirements[name]
             if not is_valid(value):
                 raise ValueError(
-                    f"The {name!r} parameter of {type(estimator).__name__} must be {wanted}. "
-                    f"Got {value!r} instead."
+                    f"The {name!r} parameter of {owner} must be {wanted}. Got {value!r} instead."
                 )

@@ -13,6 +13,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping, process_routing
 
 from sasvi_jax.estimators import _programs
+from sasvi_jax.estimators._base import workers_for
 from sasvi_jax.estimators._grid import GridModel
 from sasvi_jax.estimators._training_set import Folds, TrainingSet
 
@@ -51,7 +52,9 @@ class CrossValidatedModel(GridModel):
         ratios = np.atleast_1d(np.asarray(self.l1_ratio, dtype=float))
         grids = np.array([self._grid(data, ratio) for ratio in ratios])
         runs = [
-            self._along_grid(_programs.cross_validate, data, ratio, grid, folds, self._workers)
+            self._along_grid(
+                _programs.cross_validate, data, ratio, grid, folds, workers_for(self.n_jobs)
+            )
             for ratio, grid in zip(ratios, grids, strict=True)
         ]
         losses, status, gap = jax.tree.map(lambda *fields: np.stack(fields), *runs)

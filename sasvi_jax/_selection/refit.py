@@ -1,0 +1,150 @@
+"""Takes the shrinkage off a support, up to the relaxed Lasso."""
+
+from dataclasses import replace
+from inspect import unwrap
+from typing import Any, TypeVar, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from sasvi_jax._execution.program import program
+from sasvi_jax._fit.api import fit
+from sasvi_jax._fit.diagnosis import report_refit
+from sasvi_jax._fit.result import CompactResult, PathResult, Status
+from sasvi_jax._inputs.arrays import require, shaped_array
+from sasvi_jax._inputs.data import check_data
+from sasvi_jax._inputs.options import LossName, ModelOptions
+from sasvi_jax._inputs.settings import Settings, check_settings
+from sasvi_jax._path.solution import compact
+from sasvi_jax._problem.build import build_problem
+from sasvi_jax._problem.data import Data
+from sasvi_jax._problem.iterate import evaluate
+from sasvi_jax._problem.loss import Scalar
+from sasvi_jax._problem.numerics import epsilon
+
+Result = TypeVar("Result", PathResult, CompactResult)
+
+
+def refit(
+    X: Any,
+    y: Any,
+    result: Result,
+    gamma: Any = 0.0,
+    loss: LossName = "squared",
+    **model: Unpack[ModelOptions],
+) -> Result:
+    """Fit each support of `result` again without its penalty, and mix the two solutions.
+
+    The coefficients are `gamma · coef + (1 − gamma) ·` the unpenalised fit, as in glmnet's relaxed
+    Lasso. If the columns of a support are dependent, the fit is one of the many best ones.
+
+    Args:
+        X: the design of the fit, of shape (n, p).
+        y: its response.
+        result: one fit or one path, dense or compact. Use `jax.vmap` for a batch.
+        gamma: the share of the penalised solution, in [0, 1].
+        loss: the loss of the fit.
+        **model: the model options of the fit. `positive` still holds.
+
+    Returns:
+        A result of the same type. Its `gap` is NaN, since it solves no Lasso. `converged` says that
+        both fits succeeded. The status is `UNBOUNDED` where no unpenalised fit exists, as when the
+        support separates the classes.
+
+    >>> import sasvi_jax as sj
+    >>> X, y = [[1.0, 0.0], [0.0, 1.0]], [3.0, 1.0]
+    >>> sj.refit(X, y, sj.lasso(X, y, 2.0)).coef.tolist()
+    [3.0, 0.0]
+    """
+    data = check_data(X, y, model, loss)
+    if not isinstance(result, PathResult | CompactResult) or result.lambdas.ndim > 1:
+        raise TypeError("result must be one fit or one path; use jax.vmap for a batch")
+    is_compact = isinstance(result, CompactResult)
+    shape = (result.n_features,) if is_compact else result.coef.shape[result.lambdas.ndim :]  # type: ignore[attr-defined]
+    if shape != data.coef_shape:
+        raise ValueError(
+            f"result has coefficients of shape {shape}, but X and y need {data.coef_shape}"
+        )
+    gamma = shaped_array("gamma", gamma, (), data.y.dtype)
+    require("gamma", gamma, lambda share: 0 <= share <= 1, "lie in [0, 1]")
+    relaxed = _refit(data, result, gamma, check_settings(data, rule="none"))
+    report_refit(data, relaxed.status, result.status, stacklevel=2)
+    return relaxed
+
+
+@program
+def _refit(data: Data, result: Any, gamma: Scalar, settings: Settings) -> Any:
+    is_compact, is_single = isinstance(result, CompactResult), result.lambdas.ndim == 0
+    rows = jax.tree.map(lambda field: field[None], result) if is_single else result
+    coef = (rows.to_dense() if is_compact else rows.coef).astype(data.y.dtype)
+
+    def relax(coef: Array, intercept: Array, status: Array) -> tuple[Array, ...]:
+        free, own = _unpenalised(data, lax.stop_gradient(coef), settings)
+        own = jnp.where((gamma == 1) & (own != Status.INVALID_INPUT.value), status, own)
+        own = jnp.where((gamma >= 0) & (gamma <= 1), own, Status.INVALID_INPUT.value)
+        return (
+            gamma * coef + (1 - gamma) * free.coef,
+            gamma * intercept + (1 - gamma) * free.intercept,
+            jnp.where(status == Status.CONVERGED.value, own, status),
+            free.n_steps,
+        )
+
+    coef, intercept, status, n_steps = jax.vmap(relax)(
+        coef, rows.intercept.astype(coef.dtype), rows.status
+    )
+    fields = {
+        "intercept": intercept,
+        "gap": jnp.full_like(rows.gap, jnp.nan),
+        "converged": status == Status.CONVERGED.value,
+        "status": status,
+        "n_steps": n_steps,
+    }
+    if is_compact:
+        values, indices = jax.vmap(lambda row: compact(row, None, rows.values.shape[-1]))(coef)
+        rows = replace(rows, values=values, indices=indices, **fields)
+    else:
+        rows = rows._replace(coef=coef, **fields)
+    return jax.tree.map(lambda field: field[0], rows) if is_single else rows
+
+
+def _unpenalised(
+    data: Data, start: Float[Array, "p *T"], settings: Settings
+) -> tuple[PathResult, Int[Array, ""]]:
+    """The fit that excludes all features off the support, and whether it is a minimum."""
+    support = (start != 0).reshape(len(start), -1).any(axis=1)
+    model = replace(
+        data.model,
+        penalty_weight=jnp.where(support, 0, jnp.inf).astype(start.dtype),
+        l1_ratio=None,
+        groups=None,
+        group_sparsity=None,
+        may_have_unpenalised=True,
+    )
+    data = data._replace(model=model)
+    result = unwrap(fit)(
+        data, jnp.ones((), start.dtype), replace(settings, warm_start=start.ravel())
+    )
+
+    # Dependent columns leave a minimum without a certificate, but its gradient shows it.
+    problem, units = build_problem(lax.stop_gradient(data))
+    point = evaluate(problem, units.coef_in(lax.stop_gradient(result.coef)).ravel())
+    slope = jnp.where(
+        point.coef == 0, problem.penalty.dual_norm(point.correlation), jnp.abs(point.correlation)
+    )
+    is_level = jnp.all(slope <= epsilon(start.dtype) ** 0.5 * problem.norm * problem.dual_radius)
+    status = jnp.where(
+        (result.status == Status.STALLED.value) & is_level, Status.CONVERGED.value, result.status
+    )
+    if problem.loss.is_quadratic:
+        return result, status
+
+    # Where no minimum exists, some rows end up fitted exactly, and the loss is flat in them.
+    assert point.predictor is not None
+    loss, tol = problem.loss, settings.tol
+    is_flat = jnp.any(
+        loss.curvature(point.predictor) < jnp.sqrt(tol) * loss.metric * loss.may_saturate
+    )
+    is_proved = result.converged & (point.loss > 2 * tol * problem.null_objective)
+    return result, jnp.where(is_flat & ~is_proved, Status.UNBOUNDED.value, status)

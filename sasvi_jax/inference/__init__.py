@@ -1,0 +1,17 @@
+"""Procedures that solve many Lassos on one design: stable features, graphs and intervals.
+
+Each runs on all cores through `sasvi_jax.batched`, and also works under `jax.jit`.
+"""
+
+from sasvi_jax.inference._debiased import DebiasedLasso, debiased_lasso
+from sasvi_jax.inference._neighborhoods import Neighborhoods, neighborhood_selection
+from sasvi_jax.inference._stability import StabilitySelection, stability_selection
+
+__all__ = [
+    "DebiasedLasso",
+    "Neighborhoods",
+    "StabilitySelection",
+    "debiased_lasso",
+    "neighborhood_selection",
+    "stability_selection",
+]
