@@ -7,6 +7,8 @@ from sasvi_jax._fit.api import (
     logistic_path,
     multitask_lasso,
     multitask_lasso_path,
+    poisson,
+    poisson_path,
 )
 from sasvi_jax._fit.batched import batched
 from sasvi_jax._fit.diagnosis import ConvergenceWarning
@@ -43,6 +45,8 @@ __all__ = [
     "logistic_path",
     "multitask_lasso",
     "multitask_lasso_path",
+    "poisson",
+    "poisson_path",
     "refit",
     "sasvi_bounds",
     "screen",

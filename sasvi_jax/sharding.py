@@ -12,9 +12,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from sasvi_jax._execution.collectives import Shards
-from sasvi_jax._fit.api import fit
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.result import PathResult
+from sasvi_jax._fit.run import fit
 from sasvi_jax._inputs.arrays import (
     check_choice,
     is_concrete,
@@ -61,7 +61,7 @@ def paths_over_responses(
     Every device holds X, and none communicates during the solve. `lambdas` is (L,), (batch, L),
     or None for each response's own grid. `axis` may be left out if the mesh has only one.
     """
-    check_choice("loss", loss, ("squared", "logistic"))
+    check_choice("loss", loss, ("squared", "logistic", "poisson"))
     shards, Y = _shards(mesh, axis), real_array("Y", Y)
     if Y.ndim != 2 or len(Y) == 0:
         raise ValueError(f"Y must have shape (batch, n), but has shape {Y.shape}")

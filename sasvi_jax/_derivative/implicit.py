@@ -50,7 +50,9 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     # Multiplying by this hands NaN coefficients on as NaN derivatives.
     signs = lax.stop_gradient(jnp.sign(values))
     if not penalty.is_l1:  # a zero in an active group moves too
-        signs = (jax.vmap(penalty.support)(signs) & (problem.norm > 0)[None]) + 0 * signs
+        signs = (
+            jax.vmap(lax.stop_gradient(penalty).support)(signs) & (problem.norm > 0)[None]
+        ) + 0 * signs
     at = Unknowns(values, None, None)
     if not is_reduced:
         assert fitted is not None

@@ -1,39 +1,22 @@
 """The public fitting functions."""
 
-from dataclasses import replace
-from functools import partial
-from inspect import unwrap
 from typing import Any, Unpack, overload
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
-
-from sasvi_jax._derivative.implicit import differentiable_path
-from sasvi_jax._execution.batching import most
-from sasvi_jax._execution.collectives import Shards
-from sasvi_jax._execution.program import program
-from sasvi_jax._execution.reuse import unless_settled
-from sasvi_jax._fit.diagnosis import report_status
-from sasvi_jax._fit.grid import DEFAULT_LENGTH, default_grid
-from sasvi_jax._fit.intercept import with_callers_intercept
-from sasvi_jax._fit.result import CompactResult, PathResult, Status
-from sasvi_jax._fit.shared_design import gram_may_suffice, with_shared_design
-from sasvi_jax._fit.stopping import held_from_the_stop
+from sasvi_jax._fit.result import CompactResult, PathResult
+from sasvi_jax._fit.run import run_fit
 from sasvi_jax._inputs.arrays import positive_array
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.options import (
     FitOptions,
     ModelOptions,
+    ModelOptionsButOffset,
     PathOptions,
+    PoissonFitOptions,
+    PoissonPathOptions,
     RuleName,
     SolverName,
 )
-from sasvi_jax._inputs.settings import MAX_STEPS, Settings, check_lambdas, check_settings
-from sasvi_jax._path.solution import Report
-from sasvi_jax._path.solve import is_valid
-from sasvi_jax._problem.build import build_problem
-from sasvi_jax._problem.data import Data
+from sasvi_jax._inputs.settings import MAX_STEPS, check_lambdas, check_settings
 
 
 @overload
@@ -91,7 +74,7 @@ def lasso_path(
         fixed_steps=fixed_steps,
         max_features=max_features,
     )
-    return _run(data, check_lambdas(lambdas, data), settings)
+    return run_fit(data, check_lambdas(lambdas, data), settings)
 
 
 @overload
@@ -121,7 +104,7 @@ def lasso(
     settings = check_settings(
         data, rule, solver, tol, max_steps, max_nonzero, warm_start, fixed_steps=fixed_steps
     )
-    return _run(data, positive_array("lam", lam, (), data.y.dtype), settings)
+    return run_fit(data, positive_array("lam", lam, (), data.y.dtype), settings)
 
 
 @overload
@@ -161,7 +144,7 @@ def logistic_path(
         fixed_steps=fixed_steps,
         max_features=max_features,
     )
-    return _run(data, check_lambdas(lambdas, data), settings)
+    return run_fit(data, check_lambdas(lambdas, data), settings)
 
 
 @overload
@@ -191,7 +174,100 @@ def logistic(
     settings = check_settings(
         data, rule, solver, tol, max_steps, max_nonzero, warm_start, fixed_steps=fixed_steps
     )
-    return _run(data, positive_array("lam", lam, (), data.y.dtype), settings)
+    return run_fit(data, positive_array("lam", lam, (), data.y.dtype), settings)
+
+
+@overload
+def poisson_path(
+    X: Any,
+    y: Any,
+    lambdas: Any = None,
+    offset: Any = None,
+    *,
+    max_nonzero: None = None,
+    **options: Unpack[PoissonPathOptions],
+) -> PathResult: ...
+@overload
+def poisson_path(
+    X: Any,
+    y: Any,
+    lambdas: Any = None,
+    offset: Any = None,
+    *,
+    max_nonzero: int,
+    **options: Unpack[PoissonPathOptions],
+) -> CompactResult: ...
+def poisson_path(
+    X: Any,
+    y: Any,
+    lambdas: Any = None,
+    offset: Any = None,
+    *,
+    rule: RuleName = "sasvi",
+    solver: SolverName = "auto",
+    tol: Any = None,
+    max_steps: Any = MAX_STEPS,
+    fixed_steps: int | None = None,
+    max_features: int | None = None,
+    max_nonzero: int | None = None,
+    **model: Unpack[ModelOptionsButOffset],
+) -> PathResult | CompactResult:
+    """`lasso_path` with the loss Σ wᵢ (exp(ηᵢ) − yᵢηᵢ), where η = Xβ + b + offset."""
+    data = check_data(X, y, {**model, "offset": offset}, "poisson")
+    settings = check_settings(
+        data,
+        rule,
+        solver,
+        tol,
+        max_steps,
+        max_nonzero,
+        fixed_steps=fixed_steps,
+        max_features=max_features,
+    )
+    return run_fit(data, check_lambdas(lambdas, data), settings)
+
+
+@overload
+def poisson(
+    X: Any,
+    y: Any,
+    lam: Any,
+    offset: Any = None,
+    *,
+    max_nonzero: None = None,
+    **options: Unpack[PoissonFitOptions],
+) -> PathResult: ...
+@overload
+def poisson(
+    X: Any,
+    y: Any,
+    lam: Any,
+    offset: Any = None,
+    *,
+    max_nonzero: int,
+    **options: Unpack[PoissonFitOptions],
+) -> CompactResult: ...
+def poisson(
+    X: Any,
+    y: Any,
+    lam: Any,
+    offset: Any = None,
+    *,
+    rule: RuleName = "sasvi",
+    solver: SolverName = "auto",
+    tol: Any = None,
+    max_steps: Any = MAX_STEPS,
+    fixed_steps: int | None = None,
+    max_nonzero: int | None = None,
+    warm_start: Any = None,
+    **model: Unpack[ModelOptionsButOffset],
+) -> PathResult | CompactResult:
+    """`poisson_path` for one λ, without the leading axis. `warm_start` is a (p,) first guess."""
+    data = check_data(X, y, {**model, "offset": offset}, "poisson")
+    settings = check_settings(
+        data, rule, solver, tol, max_steps, max_nonzero, warm_start, fixed_steps=fixed_steps
+    )
+    return run_fit(data, positive_array("lam", lam, (), data.y.dtype), settings)
 
 
 def multitask_lasso_path(
@@ -216,7 +292,7 @@ def multitask_lasso_path(
     settings = check_settings(
         data, rule, solver, tol, max_steps, fixed_steps=fixed_steps, max_features=max_features
     )
-    return _run(data, check_lambdas(lambdas, data), settings)
+    return run_fit(data, check_lambdas(lambdas, data), settings)
 
 
 def multitask_lasso(
@@ -237,85 +313,4 @@ def multitask_lasso(
     settings = check_settings(
         data, rule, solver, tol, max_steps, None, warm_start, fixed_steps=fixed_steps
     )
-    return _run(data, positive_array("lam", lam, (), data.y.dtype), settings)
-
-
-def _run(data: Data, lambdas: Any, settings: Settings) -> Any:
-    if settings.fixed_steps and lambdas is None and data.model.may_have_unpenalised:
-        raise ValueError("fixed_steps needs lambdas if a penalty_weight may be 0: see lambda_grid")
-    result = fit_in_chunk(data, lambdas, settings)
-    report_status(data, result.status, result.gap, settings, stacklevel=3)
-    return result
-
-
-def fit_in_chunk(data: Data, lambdas: Any, settings: Settings) -> Any:
-    """`fit`, which within `batched` shares what it can with the other chunks."""
-    length = DEFAULT_LENGTH if lambdas is None else lambdas.size
-    data = with_shared_design(data, settings, length)
-    if gram_may_suffice(data, settings, length):  # then the general solver need not be compiled
-        attempt = _fit_by_gram(data, lambdas, settings)
-        return unless_settled(*attempt, otherwise=lambda: fit(data, lambdas, settings))
-    return fit(data, lambdas, settings)
-
-
-@program
-def _fit_by_gram(data: Data, lambdas: Any, settings: Settings) -> tuple[Any, Bool[Array, ""]]:
-    """Also says whether any lane of the batch is left unsolved."""
-    result = unwrap(fit)(data, lambdas, replace(settings, only_gram=True))
-    is_final = (result.status == Status.INVALID_INPUT.value) | (
-        result.status == Status.STOPPED.value
-    )
-    return result, most(jnp.any(~result.converged & ~is_final))
-
-
-@partial(program, static=("shards",))
-def fit(
-    data: Data,
-    lambdas: Float[Array, "*L"] | None,
-    settings: Settings,
-    shards: Shards = Shards(),  # noqa: B008
-) -> PathResult | CompactResult:
-    """The compiled fit, for checked arguments."""
-    problem, units = build_problem(data, shards)
-    grid = default_grid(problem, units) if lambdas is None else lambdas.reshape(-1)
-    inner = settings
-    if settings.warm_start is not None:
-        inner = replace(inner, warm_start=units.coef_in(settings.warm_start))
-    if problem.loss.fit_intercept:  # leaves room for the rounding of the intercept
-        inner = replace(inner, tol=settings.tol * (63 / 64))
-    solution, is_stopped = differentiable_path(problem, units.lambdas_in(grid), inner), None
-    if settings.max_features is not None:
-        solution, is_stopped = held_from_the_stop(problem, solution, grid, settings.max_features)
-    values, indices, report = solution
-
-    values = values.reshape(grid.size, -1, *units.y_shift.shape)
-    report = with_callers_intercept(problem, units, values, indices, report)
-    values, fits = units.coef_out(values, settings.fixed_steps is not None)
-    status = solve_status(report, settings, is_valid(problem, grid, settings) & shards.all(fits))
-    if is_stopped is not None:
-        status = jnp.where(is_stopped, Status.STOPPED.value, status)
-    gap = jnp.where(status == Status.OVERFLOW.value, jnp.inf, report.gap)
-    converged = status == Status.CONVERGED.value
-    rest = (report.intercept, gap, converged, status, report.n_kept, report.n_steps)
-
-    result: PathResult | CompactResult = (
-        PathResult(grid, values, *rest)
-        if indices is None
-        else CompactResult(grid, indices, values, *rest, n_features=problem.width)
-    )
-    is_single = lambdas is not None and lambdas.ndim == 0
-    return jax.tree.map(lambda field: field[0], result) if is_single else result
-
-
-def solve_status(report: Report, settings: Settings, valid: Array) -> Array:
-    limit = settings.max_nonzero
-    causes = {
-        Status.INVALID_INPUT: ~valid,
-        Status.OVERFLOW: jnp.bool_(False) if limit is None else report.n_nonzero > limit,
-        Status.CONVERGED: report.gap <= settings.tol,
-        Status.MAX_STEPS: report.n_steps >= settings.max_steps,
-    }
-    status = jnp.full_like(report.n_steps, Status.STALLED.value)
-    for cause, applies in reversed(causes.items()):
-        status = jnp.where(applies, cause.value, status)
-    return status
+    return run_fit(data, positive_array("lam", lam, (), data.y.dtype), settings)

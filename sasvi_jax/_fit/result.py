@@ -15,6 +15,7 @@ from sasvi_jax._execution.static import static
 from sasvi_jax._fit.status import Status as Status  # pickles name it here
 from sasvi_jax._fit.summary import summary
 from sasvi_jax._inputs.data import prediction_design
+from sasvi_jax._inputs.model import check_offset
 from sasvi_jax._problem.data import Design
 
 
@@ -38,12 +39,12 @@ class PathResult(NamedTuple):
     def __repr__(self) -> str:
         return summary(self, "coef")
 
-    def predict(self, X: Any) -> Float[Array, "*L rows"]:
-        """Xβ + b for each λ. For a logistic path these are log-odds."""
+    def predict(self, X: Any, offset: Any = None) -> Float[Array, "*L rows"]:
+        """Xβ + b + `offset` for each λ: log-odds if logistic, and log-means if Poisson."""
         has_tasks = self.gap is not None and self.intercept.ndim > self.gap.ndim
         coef = self.coef.swapaxes(-1, -2) if has_tasks else self.coef
         design = prediction_design(X, coef.shape[-1], coef.dtype)
-        predictions = _predict_dense(design, coef, self.intercept)
+        predictions = _with_offset(_predict_dense(design, coef, self.intercept), offset)
         return predictions.swapaxes(-1, -2) if has_tasks else predictions
 
     def entry_lambda(self) -> Float[Array, "... p"]:
@@ -75,10 +76,12 @@ class CompactResult:
     def __repr__(self) -> str:
         return summary(self, "values", "n_features")
 
-    def predict(self, X: Any) -> Float[Array, "*L rows"]:
-        """Xβ + b for each λ, without building the dense coefficients."""
+    def predict(self, X: Any, offset: Any = None) -> Float[Array, "*L rows"]:
+        """Xβ + b + `offset` for each λ, without building the dense coefficients."""
         design = prediction_design(X, self.n_features, self.values.dtype)
-        return _predict_compact(design, self.indices, self.values, self.intercept)
+        return _with_offset(
+            _predict_compact(design, self.indices, self.values, self.intercept), offset
+        )
 
     def to_dense(self) -> Float[Array, "*L p"]:
         """The coefficients, as `PathResult.coef` holds them."""
@@ -107,6 +110,13 @@ class CompactResult:
         columns = np.asarray(self.indices).reshape(values.shape)[rows, places]
         shape = (len(values), self.n_features)
         return scipy.sparse.csr_array((values[rows, places], (rows, columns)), shape=shape)
+
+
+def _with_offset(predictions: Array, value: Any) -> Array:
+    offset = check_offset(value, predictions.shape[-1], predictions.dtype)
+    return (
+        predictions if offset is None else predictions + jnp.broadcast_to(offset, predictions.shape)
+    )
 
 
 @program

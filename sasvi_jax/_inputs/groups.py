@@ -28,8 +28,9 @@ def check_groups(value: Any, columns: int) -> Groups | None:
     if not (is_whole or np.issubdtype(given.dtype, np.integer)):
         raise TypeError(f"groups must hold integer labels, not {given.dtype}")
     _, labels, sizes = np.unique(given.ravel(), return_inverse=True, return_counts=True)
+    are_runs = bool(np.ptp(sizes) == 0 and np.all(np.diff(labels) >= 0))
     arrays: Any = (part.astype(np.int32) for part in (labels, sizes, _pieces(labels, sizes)))
-    return Groups(*arrays, smallest=int(sizes.min()), largest=int(sizes.max()))  # type: ignore[misc]
+    return Groups(*arrays, smallest=int(sizes.min()), largest=int(sizes.max()), are_runs=are_runs)  # type: ignore[misc]
 
 
 def _pieces(labels: Int[np.ndarray, " p"], sizes: Int[np.ndarray, " groups"]) -> np.ndarray:

@@ -19,11 +19,13 @@ from sasvi_jax._inputs.groups import check_groups
 from sasvi_jax._problem.data import Groups, Model
 from sasvi_jax._problem.loss import LogisticLoss, Loss, SquaredLoss
 from sasvi_jax._problem.numerics import cast
+from sasvi_jax._problem.poisson import PoissonLoss
 from sasvi_jax._problem.tasks import TaskLoss
 
 LOSSES: dict[str, type[Loss]] = {
     "squared": SquaredLoss,
     "logistic": LogisticLoss,
+    "poisson": PoissonLoss,
     "multitask": TaskLoss,
 }
 _DEFAULTS = {
@@ -34,6 +36,8 @@ _DEFAULTS = {
     "penalty_weight": None,
     "positive": False,
     "groups": None,
+    "group_sparsity": 0.0,
+    "offset": None,
 }
 
 
@@ -52,12 +56,16 @@ def check_model(
         raise ValueError("positive is not offered with groups or for the multi-task Lasso")
     if groups is not None and loss == "multitask":
         raise ValueError("groups is not offered for the multi-task Lasso")
+    if options["offset"] is not None and loss == "multitask":
+        raise ValueError("offset is not offered for the multi-task Lasso; subtract it from Y")
     penalty_weight = _penalty_weight(options["penalty_weight"], shape[1], groups, dtype)
     return Model(
         sample_weight=_sample_weight(options["sample_weight"], shape[0], dtype),
         penalty_weight=penalty_weight,
         l1_ratio=_l1_ratio(options["l1_ratio"], dtype),
         groups=groups,
+        group_sparsity=_group_sparsity(options["group_sparsity"], groups, dtype),
+        offset=check_offset(options["offset"], shape[0], dtype),
         loss=LOSSES[loss],
         fit_intercept=static_flag("fit_intercept", options["fit_intercept"]),
         standardize=static_flag("standardize", options["standardize"]),
@@ -121,3 +129,20 @@ def _l1_ratio(value: Any, dtype: np.dtype) -> Float[Any, ""] | None:
     ratio = shaped_array("l1_ratio", value, (), dtype)
     require("l1_ratio", ratio, lambda rho: 0 < rho <= 1, "lie in (0, 1]")
     return None if is_concrete(ratio) and np.asarray(ratio) == 1 else ratio
+
+
+def _group_sparsity(value: Any, groups: Groups | None, dtype: np.dtype) -> Float[Any, ""] | None:
+    share = shaped_array("group_sparsity", value, (), dtype)
+    require("group_sparsity", share, lambda tau: 0 <= tau < 1, "lie in [0, 1)")
+    if is_concrete(share) and np.asarray(share) == 0:
+        return None
+    if groups is None:
+        raise ValueError("group_sparsity needs groups")
+    return share
+
+
+def check_offset(value: Any, rows: int, dtype: Any) -> Float[Any, " n"] | None:
+    if value is None:
+        return None
+    require_finite("offset", offset := shaped_array("offset", value, (rows,), dtype))
+    return offset

@@ -4,10 +4,10 @@ from typing import Any, Literal, TypedDict
 
 RuleName = Literal["sasvi", "safe", "dpp", "edpp", "gap_safe", "strong", "none"]
 SolverName = Literal["auto", "fista", "ista"]
-LossName = Literal["squared", "logistic", "multitask"]
+LossName = Literal["squared", "logistic", "poisson", "multitask"]
 
 
-class ModelOptions(TypedDict, total=False):
+class ModelOptionsButOffset(TypedDict, total=False):
     l1_ratio: Any
     fit_intercept: bool
     standardize: bool
@@ -15,9 +15,14 @@ class ModelOptions(TypedDict, total=False):
     penalty_weight: Any
     positive: bool
     groups: Any
+    group_sparsity: Any
 
 
-class SolverOptions(ModelOptions, total=False):
+class ModelOptions(ModelOptionsButOffset, total=False):
+    offset: Any
+
+
+class _SolverOptions(ModelOptionsButOffset, total=False):
     rule: RuleName
     solver: SolverName
     tol: Any
@@ -25,9 +30,17 @@ class SolverOptions(ModelOptions, total=False):
     fixed_steps: int | None
 
 
-class PathOptions(SolverOptions, total=False):
+class PoissonPathOptions(_SolverOptions, total=False):
     max_features: int | None
 
 
-class FitOptions(SolverOptions, total=False):
+class PoissonFitOptions(_SolverOptions, total=False):
     warm_start: Any
+
+
+class PathOptions(PoissonPathOptions, total=False):
+    offset: Any
+
+
+class FitOptions(PoissonFitOptions, total=False):
+    offset: Any

@@ -3,6 +3,7 @@
 Lanes share the one product with X, between `_propose` and `_judge`.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -18,12 +19,15 @@ from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.sizes import Sizes, working_set_bytes
 from sasvi_jax._path.solution import Entries, Report, Solution, compact
 from sasvi_jax._path.state import Outcome, PathState, advance, rows_to_write, window
-from sasvi_jax._path.working_set import Plan, count_kept, entry_speed, plan_round
+from sasvi_jax._path.working_set import Plan, choose_members, count_kept, entry_speed, plan_round
 from sasvi_jax._problem.duality import GapParts, gap_from_parts, gap_parts
+from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.iterate import Iterate, evaluate
+from sasvi_jax._problem.partition import Runs
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import ROUGH
-from sasvi_jax._solver.block import hessian, solve_block
+from sasvi_jax._solver.block import Block, Order, hessian, solve_block
+from sasvi_jax._solver.block_descent import descend_blocks
 
 
 class _Rows(NamedTuple):
@@ -80,7 +84,7 @@ def _propose(
 
     points = found.rows.points
     assert points.fitted is not None
-    predictors = points.fitted + found.rows.intercepts[:, None]
+    predictors = jax.vmap(problem.loss.with_intercept)(points.fitted, found.rows.intercepts)
     points = points._replace(error_scale=points.error_scale * problem.roughness(ROUGH))
     basis, expansion = certificate.expand(
         problem, predictors, points.error_scale, found.probes, found.length
@@ -107,17 +111,8 @@ def _solve(
     backend: Backend,
 ) -> _Candidates:
     capacity, probes = sizes.capacities[-1], sizes.probes
-    members, order = problem.shards.top_k(plan.priority, size)[1], plan.order
-    working = problem.gather(members)
-    coef, correlation = (problem.take(part, members) for part in (anchor.coef, anchor.correlation))
-    start = anchor._replace(coef=coef, correlation=correlation)
-    if problem.gram is None:
-        gram = hessian(working, start)
-    else:
-        is_used = working.norm > 0
-        gram = gather(problem.gram, members[:, None], members[None])
-        gram = jnp.where(is_used[:, None] & is_used[None], gram, 0)
-    block = solve_block(working, gram, start, order, backend)
+    members, order = choose_members(problem, plan, size)
+    working, block = _solve_block(problem, anchor, members, order, backend)
 
     # The certificate rests on residuals computed afresh, not on what the solver tracked.
     def describe(coef: Float[Array, " k"], lam: Array) -> _Rows:
@@ -138,7 +133,7 @@ def _solve(
         return jnp.pad(coef, ((0, 0), (0, capacity - size)))
 
     chosen = certificate.choose_probes(block.length, probes, order.lambdas.size)
-    arrival = problem.take(plan.arrival, members)
+    arrival = jnp.where(working.norm > 0, problem.take(plan.arrival, members), sizes.block)
     return _Candidates(
         members=jnp.pad(members, (0, capacity - size), constant_values=problem.width),
         used=jnp.int32(size),
@@ -150,6 +145,24 @@ def _solve(
         probes=chosen,
         at_probes=Iterate(padded(block.coef[chosen]), *[None] * 9),  # type: ignore[arg-type]
     )
+
+
+def _solve_block(
+    problem: Problem, anchor: Iterate, members: Int[Array, " k"], order: Order, backend: Backend
+) -> tuple[Problem, Block]:
+    """The problem on the working set, and its solutions by pivots or by block descent."""
+    working = problem.gather(members)
+    coef, correlation = (problem.take(part, members) for part in (anchor.coef, anchor.correlation))
+    if isinstance(penalty := working.penalty, GroupPenalty):
+        runs = Runs(penalty.partition.largest, penalty.partition.largest)
+        working = replace(working, penalty=replace(penalty, partition=runs))
+        return working, descend_blocks(working, coef, order, backend)
+    start = anchor._replace(coef=coef, correlation=correlation)
+    if problem.gram is None:
+        return working, solve_block(working, hessian(working, start), start, order, backend)
+    is_used, gram = working.norm > 0, gather(problem.gram, members[:, None], members[None])
+    gram = jnp.where(is_used[:, None] & is_used[None], gram, 0)
+    return working, solve_block(working, gram, start, order, backend)
 
 
 @partial(jax.jit, static_argnames=("sizes", "backend"))
@@ -167,6 +180,8 @@ def _judge(
     outside = problem, (problem.norm > 0).at[found.members].set(False, mode="drop"), correlations
     if expansion is None:
         levels = certificate.exact_levels(*outside, rows.points.error_scale)
+    elif not problem.penalty.is_l1:  # a group must not be cut into pieces
+        levels = certificate.bounded_levels(*outside, expansion)
     else:
         limits = lambdas * (1 + jnp.sqrt(state.attainable))
         levels = backend.either(
@@ -174,7 +189,7 @@ def _judge(
             lambda: certificate.bounded_levels(*outside, expansion),
         )
     levels = problem.shards.max(levels)
-    norm = problem.largest(jnp.where(outside[1], problem.norm / problem.penalty.l1, 0))
+    norm = problem.largest(jnp.where(outside[1], problem.spectral_bound / problem.penalty.l1, 0))
     gaps = jax.vmap(partial(gap_from_parts, problem, outside_norm=norm))(
         rows.parts, lambdas, levels
     )

@@ -15,10 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.chunks import chunk_size, map_chunks
-from sasvi_jax._execution.indexing import entry
 from sasvi_jax._problem.iterate import residual
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import dot, dot_rows, epsilon, largest, safe_divide
+from sasvi_jax._problem.numerics import dot, dot_rows, largest, solve_small
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import row_sum
@@ -60,7 +59,7 @@ def expand(
 
     def of_rows(rows: Array, predictors: Array, own_scale: Array) -> Expansion:
         residuals, is_probe = residuals_of(predictors), rows[:, None] == probes[None]
-        fitted = _least_squares(gram, dot_rows(weighted, residuals)).T
+        fitted = solve_small(gram, dot_rows(weighted, residuals)).T
         weights = jnp.where(is_probe.any(axis=1)[:, None], is_probe & is_first[None], fitted)
         squares = jax.vmap(row_sum)(metric * (residuals - dot(weights, basis)) ** 2)
         carried = jnp.sum(jnp.abs(weights) * 2 * error_scale[probes][None], axis=1)
@@ -68,19 +67,6 @@ def expand(
 
     rows = jnp.arange(len(predictors), dtype=jnp.int32)
     return basis, map_chunks(of_rows, length, rows, predictors, error_scale)
-
-
-def _least_squares(gram: Float[Array, "m m"], products: Float[Array, "m b"]) -> Float[Array, "m b"]:
-    """The bound holds for any weights, so they need not be exact."""
-    size = len(gram)
-
-    def eliminate(row: Array, system: Array) -> Array:
-        own = entry(system, row)
-        factors = entry(system.T, row) - (jnp.arange(size) == row)
-        return system - factors[:, None] * safe_divide(own, entry(own, row))[None]
-
-    ridged = gram * (1 + 16 * epsilon(gram.dtype) * jnp.eye(size, dtype=gram.dtype))
-    return loops.fori_loop(0, size, eliminate, jnp.concatenate([ridged, products], 1))[:, size:]
 
 
 def exact_levels(
@@ -91,7 +77,8 @@ def exact_levels(
 ) -> Float[Array, " b"]:
     """For each row, the least λ at which no outside feature violates its constraint."""
     dual_norm = (
-        problem.penalty.dual_norm(correlations) + error_scale[:, None] * problem.unit_error[None]
+        jax.vmap(problem.penalty.dual_norm)(correlations)
+        + error_scale[:, None] * problem.penalty.dual_norm(problem.unit_error)[None]
     )
     return largest(dual_norm * _inverse_l1(problem, is_outside)[None])
 
@@ -107,9 +94,10 @@ def bounded_levels(
     # As a sum, this fuses with what follows, and a product so thin would be no faster.
     known = sum(weights[:, k, None] * row[None] for k, row in enumerate(correlations))
     unknown = (
-        remainder[:, None] * problem.norm[None] + error_scale[:, None] * problem.unit_error[None]
+        remainder[:, None] * problem.spectral_bound[None]
+        + error_scale[:, None] * problem.penalty.dual_norm(problem.unit_error)[None]
     )
-    dual_norm = problem.penalty.dual_norm(jnp.asarray(known)) + unknown
+    dual_norm = jax.vmap(problem.penalty.dual_norm)(known) + unknown
     return largest(dual_norm * _inverse_l1(problem, is_outside)[None])
 
 

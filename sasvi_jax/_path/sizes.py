@@ -3,11 +3,14 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
+
 from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.slots import TILE
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.group_penalty import GroupPenalty
+from sasvi_jax._problem.partition import Runs
 from sasvi_jax._problem.problem import Problem
 
 _SMALLEST_CAPACITY = 128
@@ -24,6 +27,7 @@ _ROWS_OF_GRAM = 60  # read for each λ in a round, with a read counted as severa
 _MANY_LANES = 32  # from here on, a program that is quicker for each lane repays its compilation
 
 _SMALLEST_FOR_NEWTON, _NEWTON_RATIO, _MOST_FOR_NEWTON = 48, 2.7, 5
+_LONGEST_GROUP, _FEW_COLUMNS = 32, 400
 _SMALL_MATRIX = 2**22
 
 _SHARED_BYTES = 2**29  # for a Gram matrix, and again for a transposed X
@@ -50,15 +54,20 @@ class Schedule(NamedTuple):
 def plan_sizes(inputs: PathInputs, lanes: int, is_rare: bool) -> Sizes:
     """`is_rare` if only the lanes come here that the Gram matrix alone could not solve."""
     problem, length, rule = inputs.problem, inputs.lambdas.size, inputs.settings.rule
-    capacities = working_set_capacities(problem, lanes)
+    capacities = (
+        working_set_capacities(problem, lanes)
+        if problem.penalty.is_l1
+        else _group_capacities(problem)
+    )
     if (
         limit := inputs.settings.max_features
     ) is not None and not problem.penalty.may_have_unpenalised:
-        enough = TILE * (-(-2 * limit // TILE) + 1)
+        enough = TILE * (-(-2 * limit // TILE) + 1) * group_length(problem)
         capacities = tuple(sorted({min(size, enough) for size in capacities}))
     if is_rare and (length == 1 or problem.dtype.itemsize == 8):  # paths in float32 often do
         capacities = capacities[-1:]
-    block = min(length, _LONG_BLOCK if problem.is_lasso and rule != "none" else _SHORT_BLOCK)
+    is_linear = problem.is_lasso and problem.penalty.is_l1
+    block = min(length, _LONG_BLOCK if is_linear and rule != "none" else _SHORT_BLOCK)
     return Sizes(capacities, block, block if rule == "none" else min(block, _PROBES), limit)
 
 
@@ -94,8 +103,42 @@ def gather_sizes(problem: Problem, rule: str) -> tuple[int, ...]:
     import os
 
     sizes = eval(os.environ.get("G", "(64, 192, 512, 2048, 8192, 32768)"))
-    gathers = () if rule == "none" else tuple(size * tasks for size in sizes if size <= limit)
+    gathers = (
+        ()
+        if rule == "none"
+        else tuple(_whole_groups(problem, size * tasks) for size in sizes if size <= limit)
+    )
     return *gathers, problem.width
+
+
+def group_length(problem: Problem) -> int:
+    """The places that a group takes in a working set."""
+    return problem.penalty.partition.largest if isinstance(problem.penalty, GroupPenalty) else 1
+
+
+def all_places(problem: Problem) -> int:
+    if not isinstance(problem.penalty, GroupPenalty):
+        return problem.width * problem.shards.size
+    return jax.eval_shape(problem.penalty.partition.sums, problem.norm).size * group_length(problem)
+
+
+def suits_block_descent(problem: Problem) -> bool:
+    """Newton's method is the better for few columns, tasks, other losses and uneven groups."""
+    penalty = problem.penalty
+    if not (isinstance(penalty, GroupPenalty) and problem.loss.is_quadratic):
+        return False
+    is_even = penalty.partition.has_table and penalty.partition.largest <= _LONGEST_GROUP
+    has_newton = penalty.own_bound() is None and problem.width <= _FEW_COLUMNS
+    return is_even and not problem.loss.has_tasks and not has_newton
+
+
+def _group_capacities(problem: Problem) -> tuple[int, ...]:
+    """For block descent. A solution needs at most as many groups as X has rows."""
+    length, rows = group_length(problem), problem.loss.rows
+    enough = _ample(rows) if problem.penalty.l2 is None else max(_ample(rows), _RIDGE_CAPACITY)
+    largest = min(all_places(problem) // length, enough, (largest_capacity(problem) - 1) // length)
+    counts = (largest // 3, largest) if largest * length > 4 * _SMALLEST_CAPACITY else (largest,)
+    return tuple(count * length for count in counts)
 
 
 def newton_capacities(problem: Problem) -> tuple[int, ...]:
@@ -107,11 +150,17 @@ def newton_capacities(problem: Problem) -> tuple[int, ...]:
     largest = min(largest_capacity(problem), 2 * problem.loss.y.size * partition.largest, columns)
     smallest = max(_SMALLEST_FOR_NEWTON, 8 * min(partition.largest, 2 * partition.smallest))
     if largest <= 3 * smallest:
-        return (largest * tasks,)
+        return (_whole_groups(problem, largest * tasks),)
     span = largest / smallest
     rungs = min(round(math.log(span, _NEWTON_RATIO)), _MOST_FOR_NEWTON - 1)
     lower = (8 * round(smallest * span ** (rung / rungs) / 8) for rung in range(rungs))
-    return tuple(size * tasks for size in (*lower, largest))
+    return tuple(sorted({_whole_groups(problem, size * tasks) for size in (*lower, largest)}))
+
+
+def _whole_groups(problem: Problem, size: int) -> int:
+    partition = getattr(problem.penalty, "partition", None)
+    length = partition.length if isinstance(partition, Runs) else 1
+    return -(-size // length) * length
 
 
 def scan_lanes(inputs: PathInputs, lanes: int, shares_design: bool, backend: Backend) -> int:
@@ -170,8 +219,8 @@ def can_outgrow(problem: Problem, capacity: int) -> bool:
     """Whether the support may need more room than `capacity`."""
     penalty = problem.penalty
     bounded = penalty.l2 is None and not penalty.may_have_unpenalised
-    enough = bounded and capacity >= _ample(problem.loss.y.size)
-    return not enough and capacity < problem.width * problem.shards.size
+    enough = bounded and capacity >= _ample(problem.loss.y.size) * group_length(problem)
+    return not enough and capacity < all_places(problem)
 
 
 def _ample(rows: int) -> int:

@@ -18,7 +18,16 @@ from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.scheduler import Phase, run_batch
 from sasvi_jax._path.screened_scan import Minimise, screened_scan
 from sasvi_jax._path.sharing import share_design
-from sasvi_jax._path.sizes import can_outgrow, gram_pays, plan_schedule, plan_sizes, scan_lanes
+from sasvi_jax._path.sizes import (
+    all_places,
+    can_outgrow,
+    gram_pays,
+    group_length,
+    plan_schedule,
+    plan_sizes,
+    scan_lanes,
+    suits_block_descent,
+)
 from sasvi_jax._path.solution import Solution, unless_invalid
 from sasvi_jax._path.state import is_unfinished
 from sasvi_jax._path.survivors import by_fixed_steps, by_ista, by_newton
@@ -62,13 +71,18 @@ def _solve_batch(batch: Batch[PathInputs]) -> Solution:
         needs_columns=False,
     )
 
+    by_blocks = settings.solver == "auto" and suits_block_descent(problem)
+
     def run(backend: Backend) -> Solution:
-        if settings.solver == "auto" and problem.penalty.is_l1:
+        if settings.solver == "auto" and (
+            problem.penalty.is_l1 or (by_blocks and backend.has_kernels)
+        ):
             return _by_active_sets(batch, is_shared, backend)
         has_groups = settings.solver == "auto" and isinstance(problem.penalty, GroupPenalty)
-        return _by_scans(batch, is_shared, backend, by_newton if has_groups else by_ista)
+        has_newton = has_groups and problem.penalty.own_bound() is None
+        return _by_scans(batch, is_shared, backend, by_newton if has_newton else by_ista)
 
-    one_trace = batch.size == 1 and not with_gram
+    one_trace = batch.size == 1 and not (with_gram or by_blocks)
     return on_backend(run, inputs, only_cpu=settings.only_cpu, one_trace=one_trace)
 
 
@@ -106,7 +120,7 @@ def _by_active_sets(batch: Batch[PathInputs], is_shared: bool, backend: Backend)
     backend, capacity = backend.for_lanes(schedule.width), sizes.capacities[-1]
     phases = [Phase(partial(active_set_round, sizes=sizes, backend=backend), is_unfinished)]
     # A start that is denser than any solution would fill the working set.
-    room = capacity * 3 // 4 if capacity < problem.width else None
+    room = capacity // group_length(problem) * 3 // 4 if capacity < all_places(problem) else None
     if can_outgrow(problem, capacity):
         last = Phase(partial(full_width_round, backend=backend), is_unfinished)
         phases, room = [phases[0]._replace(wants_round=partial(has_room, capacity)), last], None

@@ -6,12 +6,13 @@ Nothing here is a proof. A poor choice costs a round, and the certificate finds 
 from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Float32, Int
 
 from sasvi_jax._execution.indexing import count, entry
 from sasvi_jax._path.inputs import PathInputs
-from sasvi_jax._path.sizes import Sizes
+from sasvi_jax._path.sizes import Sizes, all_places, group_length
 from sasvi_jax._path.state import PathState, budget, is_unfinished, window
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.iterate import Iterate
@@ -33,10 +34,11 @@ class Plan(NamedTuple):
     priority: Float32[Array, " p"]  # the working set is the highest of these
     tier: Int[Array, ""]
     arrival: Int[Array, " p"]  # the first row at which the rule keeps each feature
+    falls: Float32[Array, " b"]  # of each λ from the anchor's, as a fraction
 
 
 def plan_round(inputs: PathInputs, state: PathState, sizes: Sizes) -> Plan:
-    problem, settings, shards = inputs.problem, inputs.settings, inputs.problem.shards
+    problem, settings = inputs.problem, inputs.settings
     lambdas = window(inputs.lambdas, state, sizes.block)
     rows = jnp.arange(sizes.block, dtype=jnp.int32)
     anchor = make_anchor(problem, state.anchor, state.lam, state.null)
@@ -52,11 +54,11 @@ def plan_round(inputs: PathInputs, state: PathState, sizes: Sizes) -> Plan:
     required = must_be_solved(problem, state.anchor.coef)
     priority = jnp.where(required, jnp.inf, jnp.where(problem.norm > 0, -distance, -jnp.inf))
 
-    support = shards.sum(count(required))
-    wanted = support + support // 4 + min(16, sizes.capacities[0] // 4)
+    support, run = _places(problem, required), group_length(problem)
+    wanted = support + support // 4 + min(16 * run, sizes.capacities[0] // 4)
     if sizes.block > 1:
-        entering = shards.sum(count(priority > -falls[min(_LOOKAHEAD, sizes.block - 1)]))
-        spare = jnp.minimum(2 * support + 32, _MOST_SPARE)
+        entering = _places(problem, priority > -falls[min(_LOOKAHEAD, sizes.block - 1)])
+        spare = jnp.minimum(2 * support + 32 * run, _MOST_SPARE * run)
         wanted = jnp.maximum(wanted, jnp.minimum(entering, support + spare))
     capacities = jnp.asarray(sizes.capacities, jnp.int32)
     length = jnp.minimum(jnp.minimum(inputs.lambdas.size - state.done, state.horizon), sizes.block)
@@ -70,9 +72,29 @@ def plan_round(inputs: PathInputs, state: PathState, sizes: Sizes) -> Plan:
         most_selected=jnp.int32(
             sizes.capacities[-1] if sizes.max_features is None else sizes.max_features
         ),
-        has_all=capacities[tier] >= problem.width * shards.size,
+        has_all=capacities[tier] >= all_places(problem),
     )
-    return Plan(order, priority, tier, arrival)
+    return Plan(order, priority, tier, arrival, falls)
+
+
+def choose_members(problem: Problem, plan: Plan, size: int) -> tuple[Int[Array, " size"], Order]:
+    """The features of the highest priority, or whole groups, each padded to one length."""
+    if not isinstance(problem.penalty, GroupPenalty):
+        return problem.shards.top_k(plan.priority, size)[1], plan.order
+    partition, order = problem.penalty.partition, plan.order
+    best, groups = problem.shards.top_k(partition.maxima(plan.priority), size // partition.largest)
+    # Sweeps are costly, so the block ends about where the first group outside is expected.
+    expected = jnp.where(order.has_all, order.length, count(plan.falls < -best[-1]) + 2)
+    return partition.columns(groups), order._replace(length=jnp.minimum(order.length, expected))
+
+
+def _places(problem: Problem, mask: Bool[Array, " p"]) -> Int[Array, ""]:
+    """How much of a working set these features take."""
+    if not isinstance(problem.penalty, GroupPenalty):
+        return problem.shards.sum(count(mask))
+    return count(problem.penalty.partition.maxima(mask.astype(jnp.int32)) > 0) * group_length(
+        problem
+    )
 
 
 def count_kept(problem: Problem, arrival: Int[Array, " p"], block: int) -> Int[Array, " b"]:
@@ -83,7 +105,7 @@ def count_kept(problem: Problem, arrival: Int[Array, " p"], block: int) -> Int[A
 
 def has_room(capacity: int, inputs: PathInputs, state: PathState) -> Bool[Array, ""]:
     """Whether the lane is unfinished, and a working set of this size can still take it further."""
-    support = inputs.problem.shards.sum(count(must_be_solved(inputs.problem, state.anchor.coef)))
+    support = _places(inputs.problem, must_be_solved(inputs.problem, state.anchor.coef))
     return is_unfinished(inputs, state) & (support < capacity - capacity // 16)
 
 
@@ -131,7 +153,7 @@ def entry_speed(
     dual_norm, l1 = problem.penalty.dual_norm, problem.penalty.l1
     is_used &= lambdas != lam
     inverse = 1 / jnp.where(is_used, lam - lambdas, 1)
-    rises = (dual_norm(others) - dual_norm(correlation)[None]) * inverse[:, None]
+    rises = (jax.vmap(dual_norm)(others) - dual_norm(correlation)[None]) * inverse[:, None]
     rise = reduce(jnp.maximum, jnp.where(is_used[:, None], rises, -jnp.inf))
     speed = jnp.where(is_used.any(), 1 + rise / l1, 1).astype(jnp.float32)
     return jnp.where(speed > 0, jnp.minimum(speed, 1e6), 0) + _SPEED_DOUBT

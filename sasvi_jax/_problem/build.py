@@ -28,11 +28,15 @@ def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units
     design, y, model = jax.tree.map(lax.optimization_barrier, data)
     weight = jnp.ones_like(y, shape=len(y)) if model.sample_weight is None else model.sample_weight
     design, x_scale, column_shift = _conditioned(design, weight, model.fit_intercept, shards)
-    loss, labels_valid, y_scale, y_shift = model.loss.build(y, weight, model.fit_intercept)
+    loss, labels_valid, y_scale, y_shift = model.loss.build(
+        y, weight, model.fit_intercept, model.offset
+    )
     l1_scale = jnp.ones_like(x_scale) if model.standardize else x_scale
     units = Units(x_scale, y_scale, l1_scale, y_shift, column_shift)
 
-    gamma = max(design.rounding, rounding(y.dtype, len(y)), rounding(y.dtype, y.size))
+    gamma = max(
+        design.rounding, *(rounding(y.dtype, n, columns=design.shape[1]) for n in (len(y), y.size))
+    )
     columns = _describe_columns(design, weight, model, gamma)
     usable, penalty_weight = columns.varies, model.penalty_weight
     if penalty_weight is not None:
@@ -42,6 +46,7 @@ def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units
 
     norm = safe_sqrt(loss.smoothness * columns.squared_norm)
     null_objective = loss.value(loss.predictor(jnp.zeros_like(loss.y)))
+    null_objective = jnp.maximum(null_objective, loss.least_objective())
     penalty = _penalty(model, penalty_weight, columns.deviation, usable, l1_scale / y_scale)
     valid = labels_valid & jnp.isfinite(null_objective) & shards.all(columns.valid)
     problem = Problem(
@@ -57,7 +62,7 @@ def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units
         rounding=gamma,
     )
     if model.groups is not None:
-        return with_groups(problem, model.groups), units
+        return with_groups(problem, model.groups, model.group_sparsity), units
     return with_tasks(problem) if loss.has_tasks else problem, units
 
 
@@ -150,6 +155,10 @@ def _options_valid(model: Model, weight: Vector) -> Bool[Array, ""]:
     valid = jnp.all(weight >= 0) & jnp.any(weight > 0)
     if model.penalty_weight is not None:
         valid &= jnp.all(model.penalty_weight >= 0)
+    if model.offset is not None:
+        valid &= jnp.isfinite(model.offset).all()
+    if model.group_sparsity is not None:
+        valid &= (model.group_sparsity >= 0) & (model.group_sparsity < 1)
     if model.l1_ratio is not None:
         valid &= (model.l1_ratio > 0) & (model.l1_ratio <= 1)
     return valid

@@ -25,6 +25,7 @@ class Groups:
     pieces: Int[Array, "pieces m"]  # columns of one group each, padded with p
     smallest: int = static()
     largest: int = static()
+    are_runs: bool = static(default=False)  # of neighbouring columns, all of one length
 
 
 @jax.tree_util.register_dataclass
@@ -36,6 +37,8 @@ class Model:
     penalty_weight: Float[Array, " groups"] | None  # without groups, one for each feature
     l1_ratio: Float[Array, ""] | None
     groups: Groups | None
+    group_sparsity: Float[Array, ""] | None
+    offset: Float[Array, " n"] | None
     loss: type[Loss] = static()  # noqa: RUF009
     fit_intercept: bool = static()
     standardize: bool = static()

@@ -12,7 +12,15 @@ from sasvi_jax._execution.collectives import Shards
 from sasvi_jax._execution.indexing import entry, take
 from sasvi_jax._execution.loops import alike
 from sasvi_jax._problem.numerics import dot, dot_rows
-from sasvi_jax._problem.sums import ROUGH, accumulate, block_rows, rounding, row_products, row_sum
+from sasvi_jax._problem.sums import (
+    ROUGH,
+    SMALL_MATRIX,
+    accumulate,
+    block_rows,
+    rounding,
+    row_products,
+    row_sum,
+)
 from sasvi_jax._problem.units import root_of_scale
 
 _ROWS_PER_TRIP = 8
@@ -44,7 +52,7 @@ class DenseDesign(NamedTuple):
 
     @property
     def rounding(self) -> float:
-        return rounding(self.dtype, self.shape[0])
+        return rounding(self.dtype, self.shape[0], columns=self.shape[1])
 
     def near_one(self, shards: Shards) -> tuple["DenseDesign", Float[Array, ""]]:
         """Scaled by what a few rows show, and that scale. A Gram matrix has fixed it already."""
@@ -125,7 +133,11 @@ def _by_rows(matrix: Array, weight: Array, centre: Array, scale: Array) -> Float
         return sum(terms[1:], terms[0])
 
     trips = padded.size // _ROWS_PER_TRIP
-    return accumulate(part, trips, compensated=trips > block_rows(matrix.dtype, rows))
+    return accumulate(
+        part,
+        trips,
+        compensated=trips > block_rows(matrix.dtype, rows, is_small=matrix.size <= SMALL_MATRIX),
+    )
 
 
 @jax.custom_jvp

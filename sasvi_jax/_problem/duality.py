@@ -63,6 +63,7 @@ def _dual(
     penalty, coef, zero = problem.penalty, point.coef, jnp.zeros_like(lam)
     correlation, bound = penalty.less_ridge(point.correlation, coef, lam), lam * penalty.l1
     is_exact: Bool[Array, " p"] = problem.norm == 0  # its constraint holds, and it adds no slack
+    is_rough = error > tol / 2 * bound
     move, in_ridge = Move(zero, zero, zero), zero
 
     def miss() -> Features:
@@ -85,7 +86,7 @@ def _dual(
         needed = jnp.maximum(miss() + error, 0)
         cost, relative = safe_divide(needed**2, 2 * lam * penalty.l2), needed / bound
         is_cheaper = cost < relative * (whole_penalty + relative * point.loss)
-        is_moved = ~is_exact & (penalty.l2 > 0) & (error > tol / 2 * bound) & is_cheaper
+        is_moved = ~is_exact & (penalty.l2 > 0) & is_rough & is_cheaper
         in_ridge = safe_sqrt(2 * problem.total(jnp.where(is_moved, cost, 0)))
         is_exact |= is_moved
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -38,8 +37,11 @@ class GroupPenalty(Penalty):
 
     def threshold(self, target: Features, lam: Scalar, stiffness: Features) -> Features:
         """Within a group, `stiffness` must be proportional to l1²."""
+        return self.shrunk(target, lam, stiffness)
+
+    def shrunk(self, target: Features, lam: Array, stiffness: Features) -> Features:
         kept = 1 - lam / self.norms(safe_divide(stiffness * target, self.l1))
-        return target * jnp.where(self.l1 > 0, jnp.maximum(kept, 0), 1)
+        return target * jnp.where(self.l1 > 0, jnp.where(kept > 0, kept, 0), 1)
 
     def spectral_bound(self, norm: Features) -> Features:
         return self.spectral
@@ -65,8 +67,8 @@ class GroupPenalty(Penalty):
     def members(self, mask: Bool[Array, " p"], size: int) -> Int[Array, " size"]:
         return self.partition.members(mask, size)
 
-    def by_feature(self, function: Callable[[Array], Array]) -> Self:
-        return replace(super().by_feature(function), spectral=function(self.spectral))
+    def by_feature(self, function: Callable[[Array], Array]) -> "GroupPenalty":
+        return replace(super().by_feature(function), spectral=function(self.spectral))  # type: ignore[call-arg, return-value]
 
-    def select(self, take: Callable[[Array], Array], indices: Int[Array, " k"]) -> Self:
+    def select(self, take: Callable[[Array], Array], indices: Int[Array, " k"]) -> "GroupPenalty":
         return replace(self.by_feature(take), partition=self.partition.select(indices))

@@ -13,9 +13,10 @@ from sasvi_jax._problem.data import Groups
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.numerics import dot, epsilon, safe_divide, safe_sqrt
-from sasvi_jax._problem.partition import Labelled, Partition, Rows
+from sasvi_jax._problem.partition import Labelled, Partition, Runs
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.sparse_group_penalty import SparseGroupPenalty
 from sasvi_jax._problem.sums import TIGHT, row_products
 from sasvi_jax._problem.tasks import TaskDesign
 
@@ -23,26 +24,41 @@ _ENTRIES_PER_TRIP = 2**18
 _SQUARINGS = 3
 
 
-def with_groups(problem: Problem, groups: Groups) -> Problem:
-    partition = Labelled(groups.labels, groups.sizes.size, groups.smallest, groups.largest)
+def with_groups(problem: Problem, groups: Groups, sparsity: Float[Array, ""] | None) -> Problem:
+    count, partition = groups.sizes.size, _partition(groups)
     unit = jnp.where(problem.penalty.l1 > 0, problem.penalty.l1, 1)
     squares = partition.sums((problem.norm / unit) ** 2)  # the Frobenius norm is a bound too
     if isinstance(problem.design, DenseDesign) and groups.pieces.shape[1] > 1:
         of_pieces = _squared_spectral_norms(problem, unit, groups.pieces)
         owners = groups.labels[groups.pieces[:, 0]]
-        squares = jax.ops.segment_sum(of_pieces, owners, partition.count)
+        squares = jax.ops.segment_sum(of_pieces, owners, count)
     spectral_bound = unit * partition.spread(safe_sqrt(squares))
     spectral_bound = jnp.where(problem.penalty.l1 > 0, spectral_bound, problem.norm)
-    return _with_penalty(problem, spectral_bound, partition)
+    problem = _with_penalty(problem, spectral_bound, partition)
+    if sparsity is None:
+        return problem
+    root_size = partition.spread(jnp.sqrt(groups.sizes.astype(problem.dtype)))
+    shares: Any = {
+        "of_features": sparsity / root_size,
+        "of_group": jnp.full_like(root_size, 1 - sparsity),
+    }
+    return replace(problem, penalty=SparseGroupPenalty(**vars(problem.penalty), **shares))
+
+
+def _partition(groups: Groups) -> Partition:
+    if groups.are_runs:
+        return Runs(groups.largest, groups.largest)
+    table = groups.pieces if groups.pieces.shape == (groups.sizes.size, groups.largest) else None
+    return Labelled(groups.labels, table, groups.sizes.size, groups.smallest, groups.largest)
 
 
 def with_tasks(problem: Problem) -> Problem:
     """`problem` has the loss of all tasks already, and the rest for one."""
-    partition = Rows(problem.loss.tasks)
+    partition = Runs(problem.loss.tasks, 1)
     penalty, norm = problem.penalty.by_feature(partition.spread), partition.spread(problem.norm)
     # The tasks' errors share the norm of the whole residual: their squares sum to one task's.
-    unit_error = partition.spread(problem.unit_error) / partition.tasks**0.5
-    design = TaskDesign(problem.design, partition.tasks)
+    unit_error = partition.spread(problem.unit_error) / partition.length**0.5
+    design = TaskDesign(problem.design, partition.length)
     flat = replace(
         problem, design=design, penalty=penalty, norm=norm, unit_error=unit_error, mean=None
     )

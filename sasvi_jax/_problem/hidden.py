@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.batching import in_groups, most
-from sasvi_jax._execution.indexing import count
+from sasvi_jax._execution.indexing import count, indices_of
 from sasvi_jax._problem.iterate import Iterate
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import dot, epsilon, safe_divide, safe_sqrt
@@ -103,13 +103,14 @@ def _rounding_threshold(problem: Problem, lam: Scalar, tol: Scalar) -> Scalar:
     the first term is the true limit of the dtype, and a move would gain nothing.
     """
     per_error = lam / problem.dual_radius  # takes ν to unit_error / l1
+    per_error = -most(-jnp.where(problem.valid & (per_error > 0), per_error, jnp.inf))
+    tol = -most(-jnp.where(tol >= 0, tol, jnp.inf))
     ratio = problem.unit_error / problem.penalty.l1
     may_enter = ratio > problem.rounding * per_error
     least = -problem.largest(jnp.where(may_enter, -ratio, -jnp.inf))
     unusual = jnp.maximum(tol / 8 * per_error, _DISPROPORTION * least)
     threshold = jnp.minimum(jnp.sqrt(tol) / 4 * per_error, unusual)
-    threshold = jnp.where(problem.valid & (threshold > 0), threshold, jnp.inf)
-    return jnp.minimum(-most(-threshold), _unpenalised(problem) / 2)
+    return jnp.minimum(jnp.where(threshold > 0, threshold, jnp.inf), _unpenalised(problem) / 2)
 
 
 def _proofs(problem: Problem, thresholds: Float[Array, " sets"], static_trips: bool) -> Hidden:
@@ -157,7 +158,7 @@ def _prove(problem: Problem, threshold: Scalar, static_trips: bool) -> Hidden:
 def _prove_at(problem: Problem, threshold: Scalar, size: int, static_trips: bool) -> Hidden:
     loss, tasks, mask = problem.loss, problem.loss.tasks, is_hidden(problem, threshold)
     if problem.shards.axis is None:
-        members = problem.penalty.members(mask, size * tasks)
+        members = indices_of(mask, size * tasks)
     else:
         best, members = problem.shards.top_k(mask.astype(jnp.float32), size)
         members = jnp.where(best > 0, members, problem.width)
@@ -170,7 +171,12 @@ def _prove_at(problem: Problem, threshold: Scalar, size: int, static_trips: bool
     relative = jnp.sqrt(jnp.sum(safe_divide(small.unit_error, small.norm) ** 2))
     error = 4 * jnp.sqrt(count(norm > 0).astype(norm.dtype)) * relative
     gram = row_products(unit * metric[None], unit, 1, TIGHT)
-    gain = jnp.sqrt(_inverse_norm(gram, norm > 0, error, static_trips))
+    is_used = norm > 0
+    # A shift of the columns rounds, and could make equal what was not.
+    if problem.penalty.may_have_unpenalised and not loss.fit_intercept:
+        is_used &= ~_repeats(features, gram, is_used & (small.penalty.l1[::tasks] == 0))
+        gram = jnp.where(is_used[:, None] & is_used[None], gram, 0)
+    gain = jnp.sqrt(_inverse_norm(gram, is_used, error, static_trips))
 
     one = jnp.ones_like(gain)
     if not loss.is_quadratic:  # the intercept's column is one more, at right angles to the others
@@ -183,6 +189,15 @@ def _prove_at(problem: Problem, threshold: Scalar, size: int, static_trips: bool
     cosine = jnp.minimum(gain * problem.largest(jnp.where(mask, 0, cosines)), 1)
     # A hidden feature that is penalised need not be moved, and then it feels the whole move.
     return Hidden(threshold, gain, jnp.where(threshold == _unpenalised(problem), cosine, 1), None)
+
+
+def _repeats(
+    features: Float[Array, "k n"], gram: Float[Array, "k k"], is_free: Bool[Array, " k"]
+) -> Bool[Array, " k"]:
+    """The unpenalised columns that equal an earlier one exactly, and so add no constraint."""
+    is_earlier = jnp.tri(len(gram), k=-1, dtype=bool) & is_free[None]
+    twin = lax.argmax(jnp.where(is_earlier, gram, -jnp.inf), 1, jnp.int32)
+    return is_free & is_earlier.any(axis=1) & jnp.all(features == features[twin], axis=1)
 
 
 def _inverse_norm(

@@ -51,15 +51,20 @@ def evaluate(
     if loss.is_quadratic:
         fit_error = terms * eps / 2 * size + problem.rounding * (size + problem.dual_radius)
     else:
-        fit_error = eps * (terms / 2 * size + safe_sqrt(loss.inner(predictor, predictor)))
+        sums = jnp.abs(predictor) + jnp.abs(loss.with_offset(fitted))
+        fit_error = eps * (terms / 2 * size + safe_sqrt(loss.inner(sums, sums)))
         data_size, imbalance = (
             _curved_data_size(problem, coef, predictor),
             _imbalance(problem, predictor),
         )
         error_scale += imbalance.length / problem.rounding
-    # No proof needs this margin. With it, a check from the exact residual finds no larger gap.
+    # This covers the rounding of a fitted mean. With it, too, a check from the exact residual finds
+    # no larger gap.
     error_scale += 2 * eps * data_size / problem.rounding
-    correlation, fit_error = problem.rmatvec(r, at_once), jnp.where(terms > 0, fit_error, 0)
+    correlation, fit_error = (
+        problem.rmatvec(r, at_once),
+        jnp.where((terms > 0) | (loss.offset is not None), fit_error, 0),
+    )
     return Iterate(
         coef,
         correlation,
@@ -153,8 +158,9 @@ def _imbalance(problem: Problem, predictor: Vector) -> Imbalance:
     if not loss.fit_intercept:
         return Imbalance(zero, zero)
     total = jnp.abs(row_dot(loss.metric, loss.residual(predictor)))
-    total += problem.rounding * row_dot(loss.metric, loss.residual_size(predictor))
     curvature = loss.curvature(predictor)
+    total += problem.rounding * row_dot(loss.metric, loss.residual_size(predictor))
+    total += 2 * epsilon(problem.dtype) * row_sum(curvature)
     share = jnp.where(total == 0, 0, 1.01 * total / row_sum(curvature))
     return Imbalance(
         share, share * safe_sqrt(row_dot(curvature, safe_divide(curvature, loss.metric)))

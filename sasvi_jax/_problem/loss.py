@@ -1,10 +1,10 @@
 """The losses, with the intercept minimised out.
 
-`fitted` is Xβ and `predictor` is Xβ + b. Residuals are scaled so that the gradient of the loss is
-`-metric * residual`, and the loss is 1-smooth in the inner product that `metric` weights.
+`fitted` is Xβ and `predictor` is Xβ + offset + b. Residuals are scaled so that the gradient of the
+loss is `-metric * residual`, and the loss is 1-smooth in the inner product that `metric` weights.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.indexing import take
 from sasvi_jax._execution.static import OwnType, static
-from sasvi_jax._problem.numerics import epsilon, safe_divide
+from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
 from sasvi_jax._problem.sums import row_dot, row_sum
 from sasvi_jax._problem.units import root_of_scale
 
@@ -42,9 +42,11 @@ class Loss(OwnType):
     y: Vector
     weight: Vector
     fit_intercept: bool = static()
+    offset: Vector | None = field(default=None, kw_only=True)
 
     smoothness: ClassVar[Any]
     is_quadratic: ClassVar[bool] = False
+    is_smooth: ClassVar[bool] = True  # `smoothness` bounds the curvature, and is no mere unit
     has_tasks: ClassVar[bool] = False
     has_closed_intercept: ClassVar[bool] = True  # finding it takes no loop
     rules: ClassVar[tuple[str, ...]] = ("sasvi", "gap_safe", "strong", "none")
@@ -60,9 +62,9 @@ class Loss(OwnType):
         return None
 
     @classmethod
-    def build(cls, y: Array, weight: Vector, fit_intercept: bool) -> Built:
+    def build(cls, y: Array, weight: Vector, fit_intercept: bool, offset: Vector | None) -> Built:
         one = jnp.ones((), y.dtype)
-        return Built(cls(y, weight, fit_intercept), jnp.bool_(True), one, 0 * one)
+        return Built(cls(y, weight, fit_intercept, offset=offset), jnp.bool_(True), one, 0 * one)
 
     @property
     def tasks(self) -> int:
@@ -94,7 +96,10 @@ class Loss(OwnType):
         return self.with_intercept(fitted, self.intercept(fitted))
 
     def with_intercept(self, fitted: Vector, intercept: Array) -> Vector:
-        return fitted + intercept
+        return self.with_offset(fitted) + intercept
+
+    def with_offset(self, fitted: Vector) -> Vector:
+        return fitted if self.offset is None else fitted + self.offset
 
     def intercept(self, fitted: Vector) -> Scalar:
         raise NotImplementedError
@@ -107,6 +112,16 @@ class Loss(OwnType):
 
     def curvature(self, predictor: Vector) -> Vector:
         raise NotImplementedError
+
+    def dual_curvature(
+        self, predictor: Vector, shrink: Array, share: Array, gap: Array
+    ) -> Array | float:
+        """An L with ‖u* − u‖² ≤ 2L·gap, for the optimum u* and the u of `shrinkage_gap`."""
+        return 1.0
+
+    def least_objective(self) -> Array | float:
+        """A gap is measured against the objective at zero, or against this if it is larger."""
+        return 0.0
 
     def step_length(self, gain: Scalar, second_order: Scalar, shift: Vector) -> Scalar:
         """A fraction of a move that is sure to descend, or 0. The whole move keeps exact zeros.
@@ -125,7 +140,7 @@ class Loss(OwnType):
     def rise_above_tangent(self, predictor: Vector, shift: Vector) -> Scalar:
         """An upper bound, for a change of Xβ by `shift`. It sets the step of ISTA."""
         shift = self.centred(shift)
-        return self.inner(shift, shift) / 2
+        return dot(self.metric * shift, shift) / 2
 
     def cost_of_shift(self, error: Float[Array, "L T"]) -> Float[Array, " L"]:
         """The most that the loss rises by if the best intercepts are missed by these errors."""
@@ -171,7 +186,8 @@ class SquaredLoss(Loss):
     held_out_factor: ClassVar[float] = 2
 
     @classmethod
-    def build(cls, y: Array, weight: Vector, fit_intercept: bool) -> Built:
+    def build(cls, y: Array, weight: Vector, fit_intercept: bool, offset: Vector | None) -> Built:
+        y = y if offset is None else y - offset
         by_row = jnp.abs(y).reshape(len(y), -1).max(axis=1)
         scale = root_of_scale(jnp.where(weight > 0, by_row, 0).max()) ** 2
         y, shift = y * scale, jnp.zeros(y.shape[1:], y.dtype)
@@ -229,17 +245,17 @@ class LogisticLoss(Loss):
         return None if np.all((is_used @ (y == 1)) & (is_used @ (y != 1))) else "both classes"
 
     @classmethod
-    def build(cls, y: Array, weight: Vector, fit_intercept: bool) -> Built:
+    def build(cls, y: Array, weight: Vector, fit_intercept: bool, offset: Vector | None) -> Built:
         is_positive = y == 1
         coded = jnp.all(is_positive | (y == 0)) | jnp.all(is_positive | (y == -1))
         has_both = jnp.any(is_positive & (weight > 0)) & jnp.any(~is_positive & (weight > 0))
         signs = jnp.where(is_positive, 1, -1).astype(y.dtype)
-        return super().build(signs, weight, fit_intercept)._replace(valid=coded & has_both)
+        return super().build(signs, weight, fit_intercept, offset)._replace(valid=coded & has_both)
 
     def intercept(self, fitted: Vector) -> Scalar:
         if not self.fit_intercept:
             return jnp.zeros((), fitted.dtype)
-        return _logistic_intercept(self, fitted)
+        return _logistic_intercept(self, self.with_offset(fitted))
 
     def value(self, predictor: Vector) -> Scalar:
         return row_dot(self.weight, jax.nn.softplus(-self.y * predictor))

@@ -7,7 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from sasvi_jax._execution import loops
 from sasvi_jax._execution.collectives import nan_as_infinity
+from sasvi_jax._execution.indexing import entry
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -46,3 +48,16 @@ def safe_divide(numerator: Any, denominator: Array) -> Array:
     """Zero, with zero slope, where `denominator` is zero."""
     is_zero = denominator == 0
     return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
+
+
+def solve_small(gram: Float[Array, "m m"], products: Float[Array, "m b"]) -> Float[Array, "m b"]:
+    """By elimination, with a little ridge. For weights that need not be exact."""
+    size = len(gram)
+
+    def eliminate(row: Array, system: Array) -> Array:
+        own = entry(system, row)
+        factors = entry(system.T, row) - (jnp.arange(size) == row)
+        return system - factors[:, None] * safe_divide(own, entry(own, row))[None]
+
+    ridged = gram * (1 + 16 * epsilon(gram.dtype) * jnp.eye(size, dtype=gram.dtype))
+    return loops.fori_loop(0, size, eliminate, jnp.concatenate([ridged, products], 1))[:, size:]

@@ -1,4 +1,4 @@
-"""How coefficients fall into groups: by labels, or a row of tasks at a time."""
+"""How coefficients fall into groups: by labels, or in runs of one length."""
 
 from dataclasses import dataclass, replace
 
@@ -14,9 +14,14 @@ from sasvi_jax._execution.static import static
 @dataclass(frozen=True)
 class Labelled:
     labels: Int[Array, " p"]
+    table: Int[Array, "groups m"] | None  # each group's columns, padded with p, if sizes are alike
     count: int = static()  # the labels are below this
     smallest: int = static()
     largest: int = static()
+
+    @property
+    def has_table(self) -> bool:
+        return self.table is not None
 
     def sums(self, values: Float[Array, " p"]) -> Float[Array, " groups"]:
         return jax.ops.segment_sum(values, self.labels, self.count)
@@ -31,38 +36,53 @@ class Labelled:
     def members(self, mask: Bool[Array, " p"], size: int) -> Int[Array, " size"]:
         return indices_of(mask, size)
 
+    def columns(self, groups: Int[Array, " g"]) -> Int[Array, " k"]:
+        """Of these groups, each padded to the length of the largest."""
+        assert self.table is not None
+        return take(self.table, groups, axis=0).ravel()
+
     def select(self, indices: Int[Array, " k"]) -> "Labelled":
         """Of whole groups and padding. They are numbered afresh."""
         labels, slots = take(self.labels, indices), jnp.arange(indices.size, dtype=jnp.int32)
         first = jax.ops.segment_min(slots, labels, self.count)[labels]
         numbers = jnp.cumsum(first == slots, dtype=jnp.int32) - 1
         count = min(self.count, indices.size // self.smallest + 1, indices.size)
-        return replace(self, labels=numbers[first], count=count)
+        return replace(self, labels=numbers[first], table=None, count=count)
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Rows:
-    """A matrix with a column for each task, flattened."""
+class Runs:
+    """Neighbouring columns, or else the coefficients that one column has for all tasks."""
 
-    tasks: int
-    smallest = largest = 1  # in columns of X
+    length: int
+    largest: int  # in columns of X
+
+    has_table = True
+
+    @property
+    def smallest(self) -> int:
+        return self.largest
 
     def sums(self, values: Float[Array, " p"]) -> Float[Array, " groups"]:
-        return values.reshape(-1, self.tasks).sum(axis=1)
+        return values.reshape(-1, self.length).sum(axis=1)
 
     def maxima(self, values: Array) -> Array:
-        return values.reshape(-1, self.tasks).max(axis=1)
+        return values.reshape(-1, self.length).max(axis=1)
 
     def spread(self, values: Array) -> Array:
-        return jnp.repeat(values, self.tasks)
+        return jnp.repeat(values, self.length)
 
     def members(self, mask: Bool[Array, " p"], size: int) -> Int[Array, " size"]:
-        rows = indices_of(mask[:: self.tasks], size // self.tasks)
-        return (rows[:, None] * self.tasks + jnp.arange(self.tasks, dtype=jnp.int32)[None]).ravel()
+        return self.columns(indices_of(mask[:: self.length], size // self.length))
 
-    def select(self, _indices: Int[Array, " k"]) -> "Rows":
+    def columns(self, groups: Int[Array, " g"]) -> Int[Array, " k"]:
+        return (
+            groups[:, None] * self.length + jnp.arange(self.length, dtype=jnp.int32)[None]
+        ).ravel()
+
+    def select(self, _indices: Int[Array, " k"]) -> "Runs":
         return self
 
 
-Partition = Labelled | Rows
+Partition = Labelled | Runs

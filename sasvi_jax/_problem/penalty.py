@@ -5,7 +5,7 @@ Each answers in one number a coefficient, so that the stages after this need not
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,10 @@ class Penalty(OwnType):
         """The β that minimises λΩ(β) + ½ Σ stiffnessⱼ (βⱼ − targetⱼ)²."""
         raise NotImplementedError
 
+    def own_bound(self) -> Features | None:
+        """If not None, a feature is also zero where its own correlation is below λ times this."""
+        return None
+
     def spectral_bound(self, norm: Features) -> Features:
         """How far a vector of norm 1 can move `dual_norm`, given the columns' norms."""
         return norm
@@ -74,12 +78,12 @@ class Penalty(OwnType):
         """The indices of a mask that is `shared`."""
         return indices_of(mask, size)
 
-    def by_feature(self, function: Callable[[Array], Array]) -> Self:
+    def by_feature(self, function: Callable[[Array], Array]) -> "Penalty":
         """Applies `function` to each vector over the features."""
         l1, ridge = jax.tree.map(function, (self.l1, self.ridge))
         return replace(self, l1=l1, ridge=ridge)
 
-    def select(self, take: Callable[[Array], Array], _indices: Int[Array, " k"]) -> Self:
+    def select(self, take: Callable[[Array], Array], _indices: Int[Array, " k"]) -> "Penalty":
         """On these features alone. `take` picks their entries from a vector."""
         return self.by_feature(take)
 
@@ -89,7 +93,7 @@ class Penalty(OwnType):
             None if self.ridge is None or self.ridge_unit is None else self.ridge * self.ridge_unit
         )
 
-    def without_ridge(self) -> Self:
+    def without_ridge(self) -> "Penalty":
         return replace(self, ridge=None, ridge_unit=None)
 
     def less_ridge(self, correlation: Features, coef: Features, lam: Scalar) -> Features:

@@ -55,7 +55,8 @@ class Problem:
 
     def roughness(self, at_once: int) -> float:
         """By what factor a product that sums this many rows at once may exceed `rounding`."""
-        return max(rounding(self.dtype, self.loss.rows, at_once) / self.rounding, 1)
+        own = self.rounding if at_once == TIGHT else rounding(self.dtype, self.loss.rows, at_once)
+        return max(own / self.rounding, 1)
 
     @property
     def gram(self) -> Float[Array, "p p"] | None:

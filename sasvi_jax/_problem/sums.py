@@ -26,18 +26,22 @@ _DOUBLE_AT_ONCE, _DOUBLE_BLOCK = 8192, 1024
 _FAN_IN = 8
 _OTHER_ROUNDINGS = 12  # of the weights, the shifts and the products, and of a compensated sum
 _PLAIN_TRIPS = 2 * (_FAN_IN - 1)
-_CACHED_ENTRIES = 2**18
+_CACHED_ENTRIES, SMALL_MATRIX = 2**18, 2**15
 
 
-def block_rows(dtype: Any, rows: int, at_once: int = TIGHT) -> int:
-    if jnp.finfo(dtype).bits == 64:
+def block_rows(dtype: Any, rows: int, at_once: int = TIGHT, is_small: bool = False) -> int:
+    """float64 can afford long blocks. On a small matrix, short ones cost next to nothing."""
+    if jnp.finfo(dtype).bits == 64 and not (is_small and at_once == TIGHT):
         return rows if rows <= _DOUBLE_AT_ONCE else _DOUBLE_BLOCK
     return rows if rows <= at_once else FOR_GRAM if at_once == FOR_GRAM else _SHORT_BLOCK
 
 
-def rounding(dtype: Any, rows: int, at_once: int = TIGHT) -> float:
+def rounding(dtype: Any, rows: int, at_once: int = TIGHT, columns: int | None = None) -> float:
     """γ: an inner product over this many rows errs by at most γ times the two norms."""
-    block = block_rows(dtype, rows, at_once)
+    # A working set is padded to at most twice the columns.
+    block = block_rows(
+        dtype, rows, at_once, columns is not None and 2 * rows * columns <= SMALL_MATRIX
+    )
     levels = math.ceil(math.log(-(-rows // block), _FAN_IN) - 1e-9)
     return rounding_of(dtype, block + (_FAN_IN - 1) * levels)
 
@@ -48,7 +52,7 @@ def rounding_of(dtype: Any, additions: int) -> float:
 
 
 def row_sum(terms: Float[Array, "n ..."]) -> Float[Array, "..."]:
-    return _tree_sum(terms, block_rows(terms.dtype, len(terms)))
+    return _tree_sum(terms, block_rows(terms.dtype, len(terms), is_small=True))
 
 
 def _tree_sum(terms: Float[Array, "n ..."], width: int) -> Float[Array, "..."]:
@@ -60,7 +64,7 @@ def _tree_sum(terms: Float[Array, "n ..."], width: int) -> Float[Array, "..."]:
 
 
 def row_dot(left: Float[Array, " n"], right: Float[Array, " n"]) -> Float[Array, ""]:
-    if block_rows(left.dtype, left.size) == left.size:
+    if block_rows(left.dtype, left.size, is_small=True) == left.size:
         return _product(left, right, 0)
     return row_sum(left * right)
 
@@ -88,7 +92,7 @@ def row_products(
 ) -> Float[Array, "... k"]:
     """The inner products of `vectors` with `matrix` along its `axis`."""
     rows = vectors.shape[-1]
-    block = block_rows(matrix.dtype, rows, at_once)
+    block = block_rows(matrix.dtype, rows, at_once, matrix.size <= SMALL_MATRIX)
     return (
         _product(vectors, matrix, axis)
         if block == rows

@@ -64,7 +64,8 @@ def _rescaled(values: Array, factor: Scalar, static_trips: bool) -> tuple[Array,
         fits = jnp.all(jnp.isfinite(scaled) & ((scaled != 0) | (state[0] == 0)))
         return jnp.where(fits, scaled, jnp.nan), fits, jnp.bool_(False)
 
-    start: Any = values, jnp.bool_(True), most(factor != 1)
+    fits = ~(values.ravel()[0] * factor > jnp.inf)  # true, and sharded as the values are
+    start: Any = values, fits, most(factor != 1)
     return loops.bounded_loop(lambda state: state[2], rescale, start, 1, static_trips)[:2]
 
 

@@ -87,7 +87,10 @@ def sure_removal(
     `coef` is any estimate of the solution at `lam1`. The result is `lam1` where nothing can be
     promised. Its derivative is that of the root of max(u_plus, u_minus) = 1.
     """
-    return _sure_removal(*check_estimate(check_data(X, y, model, loss), coef, lam1=lam1))
+    data = check_data(X, y, model, loss)
+    if not data.model.loss.is_smooth:
+        raise ValueError(f'sure_removal is not offered for loss="{loss}"; use screen at each λ')
+    return _sure_removal(*check_estimate(data, coef, lam1=lam1))
 
 
 def _prepare(

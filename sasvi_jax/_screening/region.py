@@ -108,6 +108,9 @@ def make_plane(problem: Problem, anchor: Anchor, lam: Scalar) -> Plane:
     # With r − δ in the place of r, each product is off by at most 3‖δ‖ times the size.
     relative = safe_divide(move.length, size)
     gamma = problem.rounding + 3 * relative
+    radius, rough = (
+        (problem.dual_radius, 0.0) if problem.loss.is_smooth else (size, point.error_scale)
+    )
     return Plane(
         rr=rr,
         rz=rz,
@@ -121,7 +124,7 @@ def make_plane(problem: Problem, anchor: Anchor, lam: Scalar) -> Plane:
         size=size,
         l1_norm=l1_norm(problem, point.coef),
         product_error=problem.rounding * cancelled**2 + 3 * move.length * size,
-        cut_error=point.fit_error * problem.dual_radius + 2 * gamma * safe_sqrt(zz) * size,
+        cut_error=point.fit_error * radius + 2 * gamma * safe_sqrt(zz) * (size + rough),
         level=jnp.maximum(level, anchor.lam),
         move=move,
     )
@@ -200,3 +203,22 @@ def loss_excess(problem: Problem, anchor: Anchor, plane: Plane, lam: Array) -> A
 def cut_level(plane: Plane, lam: Array) -> Array:
     """λ‖β‖₁ rounded up, which ⟨z, u⟩ cannot exceed for a feasible u."""
     return lam * plane.l1_norm * (1 + plane.rounding) + plane.cut_error
+
+
+def gap_bound(problem: Problem, anchor: Anchor, plane: Plane, lam: Array) -> Array:
+    """The absolute gap at `lam`, rounded up."""
+    kappa = feasible_point(problem, plane, lam).of_r
+    gap = (1 - kappa) ** 2 * plane.rr / 2 + loss_excess(problem, anchor, plane, lam)
+    error = 4 * plane.rounding * ((1 + kappa) * plane.size) ** 2
+    return gap + cut_level(plane, lam) - kappa * plane.rz + error
+
+
+def gap_ball(problem: Problem, anchor: Anchor, plane: Plane, lam: Array) -> Region:
+    """The ball around the feasible point whose radius the gap gives."""
+    centre, gap = feasible_point(problem, plane, lam), gap_bound(problem, anchor, plane, lam)
+    if not problem.loss.is_smooth:
+        assert anchor.point.predictor is not None
+        arguments = anchor.point.predictor, jnp.asarray(centre.of_r), plane.move.share, gap
+        own = problem.loss.dual_curvature(*arguments)
+        gap *= own if problem.penalty.l2 is None else jnp.maximum(own, 1)
+    return Region(centre, safe_sqrt(2 * gap))

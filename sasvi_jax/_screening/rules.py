@@ -15,26 +15,13 @@ from sasvi_jax._screening.region import (
     Plane,
     Region,
     Y,
-    cut_level,
     feasible_point,
-    loss_excess,
+    gap_ball,
+    gap_bound,
     make_plane,
     with_ridge_rows,
 )
 from sasvi_jax._screening.theorem_3 import feasible_set, largest_on_ball, may_reach
-
-
-def _gap(problem: Problem, anchor: Anchor, plane: Plane, lam: Array) -> Array:
-    """The absolute gap at `lam`, rounded up."""
-    kappa = feasible_point(problem, plane, lam).of_r
-    gap = (1 - kappa) ** 2 * plane.rr / 2 + loss_excess(problem, anchor, plane, lam)
-    error = 4 * plane.rounding * ((1 + kappa) * plane.size) ** 2
-    return gap + cut_level(plane, lam) - kappa * plane.rz + error
-
-
-def _gap_safe(problem: Problem, anchor: Anchor, plane: Plane, lam: Array) -> Region:
-    radius = safe_sqrt(2 * _gap(problem, anchor, plane, lam))
-    return Region(feasible_point(problem, plane, lam), radius)
 
 
 def _safe(problem: Problem, anchor: Anchor, plane: Plane, lam: Array) -> Region:
@@ -45,7 +32,7 @@ def _safe(problem: Problem, anchor: Anchor, plane: Plane, lam: Array) -> Region:
 
 def _anchor_error(problem: Problem, anchor: Anchor, plane: Plane, lam: Array) -> Array:
     """How far the anchor's dual point can be from its optimum, in the units of `lam`."""
-    return lam / anchor.lam * safe_sqrt(2 * _gap(problem, anchor, plane, anchor.lam))
+    return lam / anchor.lam * safe_sqrt(2 * gap_bound(problem, anchor, plane, anchor.lam))
 
 
 def _dpp(problem: Problem, anchor: Anchor, plane: Plane, lam: Array) -> Region:
@@ -70,7 +57,7 @@ SAFE_RULES: dict[str, Callable[[Problem, Anchor, Plane, Array], Region]] = {
     "safe": _safe,
     "dpp": _dpp,
     "edpp": _edpp,
-    "gap_safe": _gap_safe,
+    "gap_safe": gap_ball,
 }
 
 

@@ -25,6 +25,7 @@ from sasvi_jax._screening.region import (
     Y,
     cut_level,
     feasible_point,
+    gap_ball,
     loss_excess,
 )
 
@@ -33,6 +34,9 @@ def feasible_set(
     problem: Problem, anchor: Anchor, plane: Plane, lam: Array, excess: Array | None = None
 ) -> Region:
     """Ω. A loss that is not quadratic widens the ball; `excess` may bound by how much."""
+    if not problem.loss.is_smooth:  # the cut holds for any loss, but the ball must be the gap's
+        ball = gap_ball(problem, anchor, plane, lam)
+        return ball._replace(cut=cut_level(plane, lam) + anchor.point.fit_error * ball.radius)
     theta_1 = feasible_point(problem, plane, lam)
     b = Y - theta_1
     widening = loss_excess(problem, anchor, plane, lam) if excess is None else excess
@@ -71,7 +75,11 @@ def bounds(plane: Plane, region: Region) -> tuple[Features, Features]:
 def may_reach(problem: Problem, plane: Plane, region: Region, lam: Array) -> Bool[Array, " p"]:
     """Whether a feature's dual constraint may be tight somewhere in `region`."""
     penalty = problem.penalty
-    return penalty.shared(~(largest_dual_norm(penalty, plane, region) < lam * penalty.l1))
+    kept = penalty.shared(~(largest_dual_norm(penalty, plane, region) < lam * penalty.l1))
+    if (own := penalty.own_bound()) is None:
+        return kept
+    norm = problem.norm if penalty.l2 is None else jnp.sqrt(problem.norm**2 + lam * penalty.l2)
+    return kept & ~(jnp.maximum(*bounds(plane._replace(norm=norm), region)) < lam * own)
 
 
 def largest_dual_norm(penalty: Penalty, plane: Plane, region: Region) -> Features:

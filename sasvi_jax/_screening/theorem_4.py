@@ -96,7 +96,7 @@ def first_kept(
     """The sure-removal λ on a descending grid: each feature is discarded before its position."""
     if lambdas.size == 1 or rule == "none":
         return (~keep(problem, anchor, lambdas[0], rule)).astype(jnp.int32)
-    if rule == "sasvi" and problem.is_lasso:
+    if rule == "sasvi" and problem.is_lasso and problem.penalty.own_bound() is None:
         # A bound between two λ's is at most the larger of its two ends, so a few rows will do.
         ends = sorted({min(end, lambdas.size) for end in (1, 3, 9, SCREENED_ROWS)})
         plane = make_plane(problem, anchor, anchor.lam)

@@ -49,7 +49,7 @@ def information_criteria(
         raise TypeError("result must be one path from lasso_path; use jax.vmap for a batch")
     if noise_variance is not None:
         noise_variance = positive_array("noise_variance", noise_variance, (), data.y.dtype)
-    return _criteria(data, result, result.predict(X), noise_variance)
+    return _criteria(data, result, result.predict(X, data.model.offset), noise_variance)
 
 
 @program

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 from sasvi_jax._derivative.implicit import differentiable_path
 from sasvi_jax._execution.indexing import take
 from sasvi_jax._execution.program import program
-from sasvi_jax._fit.api import solve_status
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.grid import default_grid
+from sasvi_jax._fit.run import solve_status
 from sasvi_jax._fit.summary import summary
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.folds import Folds, check_folds

@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from sasvi_jax._execution.program import program
-from sasvi_jax._fit.api import fit
 from sasvi_jax._fit.diagnosis import report_refit
 from sasvi_jax._fit.result import CompactResult, PathResult, Status
+from sasvi_jax._fit.run import fit
 from sasvi_jax._inputs.arrays import require, shaped_array
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.options import LossName, ModelOptions

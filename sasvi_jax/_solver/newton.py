@@ -11,6 +11,7 @@ where u holds the correlations. f bounds the objective from above, and never ris
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -21,7 +22,7 @@ from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.iterate import Iterate, evaluate
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import dot, dot_rows, epsilon, safe_divide
-from sasvi_jax._problem.partition import Labelled, Partition
+from sasvi_jax._problem.partition import Partition, Runs
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.nonnegative import nonnegative_minimum
@@ -144,9 +145,10 @@ def _minimise(
 def _curvature(
     partition: Partition, factored: Factored, u: Float[Array, "k T"]
 ) -> Float[Array, "groups groups"]:
-    if not isinstance(partition, Labelled):
+    if isinstance(partition, Runs) and partition.largest == 1:
         return factored.resist(None) * dot_rows(u, u)
-    is_member = partition.labels[:, None] == jnp.arange(partition.count, dtype=jnp.int32)[None]
+    numbers = jnp.arange(jax.eval_shape(partition.sums, u[:, 0]).size, dtype=jnp.int32)
+    is_member = partition.spread(numbers)[:, None] == numbers[None]
     return factored.resist(jnp.where(is_member, u, 0))
 
 

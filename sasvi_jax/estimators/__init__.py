@@ -20,6 +20,7 @@ from sasvi_jax.estimators._multitask import (
     MultiTaskLasso,
     MultiTaskLassoCV,
 )
+from sasvi_jax.estimators._poisson import SparsePoissonRegression, SparsePoissonRegressionCV
 from sasvi_jax.estimators._regressors import ElasticNet, ElasticNetCV, Lasso, LassoCV
 
 __all__ = [
@@ -36,5 +37,7 @@ __all__ = [
     "SparseCoder",
     "SparseLogisticRegression",
     "SparseLogisticRegressionCV",
+    "SparsePoissonRegression",
+    "SparsePoissonRegressionCV",
     "sparse_encode",
 ]

@@ -10,10 +10,12 @@ from sasvi_jax.estimators._training_set import TrainingSet, grouped_training_set
 
 class _Grouped(Regressor):
     groups: Any
+    group_sparsity: float = 0.0  # for estimators that were stored before they had it
     path = None  # the parents' would ignore the groups
 
     def _training_set(self, X: Any, y: Any, weights: Any) -> TrainingSet:
-        return grouped_training_set(X, y, weights, self.penalty_weight, self.groups)
+        data = grouped_training_set(X, y, weights, self.penalty_weight, self.groups)
+        return data._replace(group_sparsity=float(self.group_sparsity) or None)
 
 
 class GroupLasso(_Grouped, ElasticNet):  # type: ignore[misc]
@@ -26,6 +28,8 @@ class GroupLasso(_Grouped, ElasticNet):  # type: ignore[misc]
     ----------
     groups : array of shape (n_features,) or int, default=1
         An integer label for each feature, or the size of groups of neighbouring features.
+    group_sparsity : float in [0, 1), default=0
+        With τ for this, a group's norm is τ‖β_g‖₁/√size + (1 − τ)‖β_g‖, the sparse group Lasso.
     penalty_weight : array of shape (n_groups,), default=None
         v, in the order of the sorted labels. None is the square root of each group's size.
     alpha, l1_ratio, fit_intercept, max_iter, tol, warm_start, standardize
@@ -37,6 +41,7 @@ class GroupLasso(_Grouped, ElasticNet):  # type: ignore[misc]
         alpha: float = 1.0,
         *,
         groups: Any = 1,
+        group_sparsity: float = 0.0,
         l1_ratio: float = 1.0,
         fit_intercept: bool = True,
         max_iter: int = 1000,
@@ -45,8 +50,9 @@ class GroupLasso(_Grouped, ElasticNet):  # type: ignore[misc]
         standardize: bool = False,
         penalty_weight: Any = None,
     ) -> None:
-        super().__init__(**arguments(locals(), "groups"))
+        super().__init__(**arguments(locals(), "groups", "group_sparsity"))
         self.groups = groups
+        self.group_sparsity = group_sparsity
 
 
 class GroupLassoCV(_Grouped, ElasticNetCV):  # type: ignore[misc]
@@ -59,6 +65,7 @@ class GroupLassoCV(_Grouped, ElasticNetCV):  # type: ignore[misc]
         self,
         *,
         groups: Any = 1,
+        group_sparsity: float = 0.0,
         l1_ratio: Any = 1.0,
         eps: float = 1e-3,
         alphas: Any = 100,
@@ -70,5 +77,6 @@ class GroupLassoCV(_Grouped, ElasticNetCV):  # type: ignore[misc]
         penalty_weight: Any = None,
         n_jobs: int | None = None,
     ) -> None:
-        super().__init__(**arguments(locals(), "groups"))
+        super().__init__(**arguments(locals(), "groups", "group_sparsity"))
         self.groups = groups
+        self.group_sparsity = group_sparsity

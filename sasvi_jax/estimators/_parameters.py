@@ -45,6 +45,7 @@ _SHARED: dict[str, Requirement] = {
         lambda value: value is None or (isinstance(value, Integral) and value != 0),
         "None or an integer other than 0",
     ),
+    "group_sparsity": (lambda value: _is_ratio(value) and value < 1, "a number in [0, 1)"),
     "max_iter": (_is_count, "a positive integer"),
     "tol": (_is_non_negative, "a finite number, at least 0"),
 }

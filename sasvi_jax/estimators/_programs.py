@@ -16,8 +16,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 import sasvi_jax as sj
 from sasvi_jax._execution.threads import map_on_threads
-from sasvi_jax._fit.api import fit
 from sasvi_jax._fit.grid import checked_lambda_max
+from sasvi_jax._fit.run import fit
 from sasvi_jax._fit.shared_design import with_gram
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.prepared import gram_of
@@ -65,7 +65,7 @@ def solve(
 
 @bounded_jit
 def _solve_one(data: TrainingSet, settings: Settings, alpha: float, start: Any) -> sj.PathResult:
-    return _fit(data, settings, alpha, None if settings.loss == "logistic" else start)
+    return _fit(data, settings, alpha, None if settings.loss in ("logistic", "poisson") else start)
 
 
 @bounded_jit
@@ -129,6 +129,8 @@ def _checked(data: TrainingSet, settings: Settings) -> Data:
         "sample_weight": data.sample_weight,
         "penalty_weight": data.penalty_weight,
         "groups": data.groups,
+        "group_sparsity": 0.0 if data.group_sparsity is None else data.group_sparsity,
+        "offset": data.offset,
     }
     checked = check_data(data.X, data.y.T, model, settings.loss)
     return checked if data.gram is None else with_gram(checked, data.gram)

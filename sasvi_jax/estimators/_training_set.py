@@ -33,6 +33,8 @@ class TrainingSet(NamedTuple):
     sample_weight: Float[np.ndarray, " rows"]
     penalty_weight: Float[np.ndarray, " columns"] | None  # or one for each group
     groups: Groups | None = None
+    group_sparsity: float | None = None
+    offset: Float[np.ndarray, " rows"] | None = None
     gram: Any = None  # shared by the columns of a 2-D y
 
 

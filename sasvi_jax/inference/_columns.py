@@ -14,7 +14,7 @@ from sasvi_jax._execution.batching import map_in_groups
 from sasvi_jax._execution.indexing import take
 from sasvi_jax._execution.program import is_eager, program
 from sasvi_jax._execution.threads import default_chunk_size, map_on_threads, usable_cores
-from sasvi_jax._fit.api import fit_in_chunk
+from sasvi_jax._fit.run import fit_in_chunk
 from sasvi_jax._inputs.arrays import (
     real_array,
     require_finite,
@@ -47,7 +47,7 @@ def dense_matrix(X: Any, *dtypes: Any) -> Float[Any, "n p"]:
 def prepared_columns(
     X: Float[Array, "n p"], centre: bool, standardize: bool
 ) -> tuple[Float[Array, "n p"], Float[Array, " p"]]:
-    """Centred and divided by their standard deviations, and those. Constant columns become zeros."""
+    """Centred and divided by their standard deviations, and those. A constant one becomes 0."""
     rows, centred = len(X), X - X[:1]
     centred -= row_sum(centred)[None] / rows
     size = jnp.abs(centred).max(axis=0)  # squares could overflow

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution.indexing import count, indices_of, take
 from sasvi_jax._execution.program import program
-from sasvi_jax._fit.api import fit
 from sasvi_jax._fit.diagnosis import report_failures
+from sasvi_jax._fit.run import fit
 from sasvi_jax._fit.summary import facts
 from sasvi_jax._inputs.arrays import is_concrete, positive_array, real_array, require, static_flag
 from sasvi_jax._inputs.data import check_data

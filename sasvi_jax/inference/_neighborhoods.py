@@ -39,8 +39,8 @@ class Neighborhoods:
 
     Attributes:
         lambdas: (L,), on the scale of correlations.
-        paths: a `CompactResult` with the leading axes (p, L). Row j is the regression of variable j,
-            and its coefficients are those of the standardised variables.
+        paths: a `CompactResult` with the leading axes (p, L). Row j is the regression of variable
+            j, and its coefficients are those of the standardised variables.
     """
 
     lambdas: Float[Array, " L"]

@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution.indexing import take
 from sasvi_jax._execution.program import program
-from sasvi_jax._fit.api import fit_in_chunk
 from sasvi_jax._fit.diagnosis import check_outcome, report_batch
 from sasvi_jax._fit.grid import checked_lambda_max
 from sasvi_jax._fit.result import CompactResult, Status
+from sasvi_jax._fit.run import fit_in_chunk
 from sasvi_jax._fit.summary import facts
 from sasvi_jax._inputs.arrays import check_choice, is_concrete, require, shaped_array, static_count
 from sasvi_jax._inputs.data import check_data
@@ -38,8 +38,8 @@ class StabilitySelection:
             that has stopped counts with its last support.
         lambdas: (L,), on the scale of all the rows.
         converged: (n_subsamples,), whether every solution of each subsample is certified.
-        n_selected: q in the bound: `max_features`, or if that is larger, the mean number of features
-            that a subsample selects anywhere on its path.
+        n_selected: q in the bound: `max_features`, or if that is larger, the mean number of
+            features that a subsample selects anywhere on its path.
         n_candidates: p in the bound: the number of penalised features or groups.
     """
 
@@ -100,8 +100,8 @@ def stability_selection(
         weakness: in (0, 1]. In each half, the penalty of every feature is divided by this with
             probability ½. Below 1 that is the randomised Lasso.
         loss: "squared", "poisson", or "logistic", for which each class is halved.
-        lambdas: on the scale of all the rows. The default is 100 log-spaced values from 1.5 λ_max to
-            λ_max / 100.
+        lambdas: on the scale of all the rows. The default is 100 log-spaced values from 1.5 λ_max
+            to λ_max / 100.
         tol: the relative duality gap to certify, as in `lasso_path`.
         max_steps: the limit on solver steps for each λ.
         workers: as in `batched`.

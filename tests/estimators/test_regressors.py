@@ -225,10 +225,10 @@ def test_a_bad_sample_weight_is_named(sample_weight, regression):
         Lasso().fit(*regression, sample_weight)
 
 
-def test_data_whose_squares_overflow_is_an_error(regression):
+def test_coefficients_that_overflow_are_an_error(regression):
     X, y = regression
     with pytest.raises(ValueError, match="too large or small for float32"):
-        Lasso().fit(np.float32(1e30) * X.astype(np.float32), y)
+        Lasso(1e-3).fit(np.float32(1e-25) * X.astype(np.float32), 1e25 * y)
 
 
 def test_the_number_of_workers_changes_no_result():

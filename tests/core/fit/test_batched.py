@@ -1,6 +1,7 @@
 """`batched` gives what `jax.vmap` gives, from chunks on threads."""
 
 import _thread
+import signal
 import threading
 import time
 
@@ -92,7 +93,10 @@ def test_chunks_run_side_by_side_after_the_first():
 
 @pytest.mark.parametrize("failing", [1, 3])
 @pytest.mark.parametrize("error", [KeyError, KeyboardInterrupt])
-def test_an_error_or_an_interrupt_stops_the_rest(error, failing):
+def test_an_error_or_an_interrupt_stops_the_rest(error, failing, request):
+    # A process in the background ignores interrupts.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     calls = []
 
     def fail(row):

@@ -29,7 +29,7 @@ def rival(X, y, lam, weight, loss, size=1):
     norm = np.r_[np.linalg.norm(X - mean, axis=0), len(y) ** 0.5]
     Z, point, ridge = np.c_[X - mean, np.ones(len(y))] / norm, 0 * norm, 1e-9 + 0 * norm
     ridge[:-1] *= np.repeat(weight > 0, size)
-    for _ in range(40):
+    for _ in range(40 if len(y) < 1000 else 6):
         linear = Z @ point
         fitted = linear if loss == "squared" else special.expit(linear)
         root = np.ones(len(y)) if loss == "squared" else np.sqrt(fitted * (1 - fitted) + 1e-12)

@@ -11,7 +11,7 @@ import problems
 import reference
 import sasvi_jax as sj
 from checks import assert_certified, assert_optimal, lane, slow
-from sasvi_jax._fit.api import fit
+from sasvi_jax._fit.run import fit
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.settings import check_settings
 

@@ -1,0 +1,162 @@
+"""Block coordinate descent for a group penalty and the squared loss, along a block of λ's.
+
+It works in units where l1 = 1 and every row has the weight 1. A sweep minimises over one group
+after the other, and every fifth is followed by an Anderson step. Each λ starts from the line
+through the last two solutions.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.backend import Backend
+from sasvi_jax._execution.indexing import choose, count, entry, indices_of, put, row_of
+from sasvi_jax._problem.duality import relative_gap
+from sasvi_jax._problem.group_penalty import GroupPenalty
+from sasvi_jax._problem.hidden import only_unpenalised
+from sasvi_jax._problem.iterate import evaluate, l1_norm, objective, residual
+from sasvi_jax._problem.loss import Scalar, Vector
+from sasvi_jax._problem.numerics import dot, epsilon, safe_divide, solve_small
+from sasvi_jax._problem.penalty import Features
+from sasvi_jax._problem.problem import Problem
+from sasvi_jax._solver.block import Block, Order
+from sasvi_jax._solver.group_update import ByGroup, Groups, as_groups, minimise_group
+from sasvi_jax._solver.progress import Progress, no_progress
+
+_MEMORY = 5
+_SWEEPS_PER_CHECK = 60
+
+Count = Int[Array, ""]
+
+
+def descend_blocks(problem: Problem, start: Features, order: Order, backend: Backend) -> Block:
+    """For a problem that holds its columns, in groups of one length. It stops at a λ that fails."""
+    problem, penalty = replace(problem, hidden=only_unpenalised(problem)), problem.penalty
+    assert isinstance(penalty, GroupPenalty)
+    groups, basis = as_groups(problem)
+    sweeps, root_weight = backend.fuse(_sweeps), jnp.sqrt(problem.loss.weight)
+    target = order.tol * jnp.where(order.damping > 0, 1 / 16, 0.9)
+    Attempt = tuple[Features, Count, Progress, Bool[Array, ""]]
+
+    def solve(guess: Features, lam: Scalar, budget: Count) -> Attempt:
+        def check_and_sweep(attempt: Attempt) -> Attempt:
+            coef, steps, progress, _ = attempt
+            point = evaluate(problem, coef)
+            gap = relative_gap(problem, point, lam, order.tol)
+            progress = progress.after(gap, objective(problem, point, lam))
+            goes_on = ~(gap <= target) & (steps < budget) & ~progress.is_stalled
+
+            # Missing each condition by a fraction δ of its bound leaves a gap of about δ·λΩ.
+            is_live = (coef != 0) | (penalty.dual_norm(point.correlation) > lam * penalty.l1)
+            is_live = is_live.reshape(groups.shape).any(axis=1)
+            share = jnp.maximum(lam * l1_norm(problem, coef) / problem.null_objective, 0.01)
+            leeway = jnp.maximum(target / share / jnp.where(steps > 0, 8, 2), epsilon(lam.dtype))
+            limit = jnp.where(goes_on, jnp.minimum(budget - steps, _SWEEPS_PER_CHECK), 0)
+            state = basis.into(coef), root_weight * residual(problem, point.predictor)
+            live = indices_of(is_live, is_live.size), count(is_live)
+            found, taken = sweeps(groups, *state, *live, lam, leeway, limit)
+            return jnp.where(goes_on, basis.out_of(found), coef), steps + taken, progress, goes_on
+
+        first = guess, jnp.int32(0), no_progress(lam.dtype), jnp.bool_(True)
+        return loops.while_loop(lambda attempt: attempt[3], check_and_sweep, first)
+
+    def next_lambda(state: tuple[Block, Features, Count]) -> tuple[Block, Features, Count]:
+        (solutions, all_steps, row), last, end = state
+        lam, before, earlier = (
+            entry(order.lambdas, jnp.maximum(row - back, 0)) for back in range(3)
+        )
+        ahead = jnp.where(row > 1, jnp.minimum(safe_divide(before - lam, earlier - before), 2), 0)
+        slope = last - entry(solutions, jnp.maximum(row - 2, 0))
+        guess = jnp.where(penalty.support(last), last + ahead * slope, 0)
+        coef, steps, progress, _ = solve(guess, lam, entry(order.budgets, row))
+
+        is_over = progress.is_stalled | (steps >= entry(order.budgets, row))
+        is_over |= count(penalty.selected(coef)) > order.most_selected
+        block = Block(put(solutions, row, coef), put(all_steps, row, steps), row + 1)
+        return block, coef, jnp.where(is_over, 0, end)
+
+    solutions = jnp.zeros((order.lambdas.size, start.size), start.dtype)
+    first = Block(solutions, jnp.zeros_like(order.budgets), jnp.int32(0)), start, order.length
+    return loops.while_loop(lambda state: state[0].length < state[2], next_lambda, first)[0]
+
+
+class _Point(NamedTuple):
+    coef: ByGroup
+    residual: Vector
+
+
+def _sweeps(
+    groups: Groups,
+    coef: ByGroup,
+    r: Vector,
+    live: Int[Array, " g"],
+    n_live: Count,
+    lam: Scalar,
+    leeway: Scalar,
+    limit: Count,
+) -> tuple[ByGroup, Count]:
+    """Over the live groups, until a sweep changes no correlation by more than `leeway`·λ."""
+    State = tuple[_Point, _Point, Scalar, Count]  # the point, its history, the change, the sweeps
+
+    def update(place: Count, state: tuple[_Point, Scalar]) -> tuple[_Point, Scalar]:
+        (coef, r), index = state[0], entry(live, place)
+        group, old = row_of((groups, coef), index)
+        new, change = minimise_group(group, old, dot(group.columns, r), lam)
+        point = _Point(put(coef, index, new), r - dot(new - old, group.columns))
+        return point, jnp.maximum(state[1], change)
+
+    def sweep(state: State) -> State:
+        point, change = loops.fori_loop(0, n_live, update, (state[0], 0 * lam))
+        place = state[3] % _MEMORY + 1
+        return (
+            point,
+            _Point(*(put(x, place, y) for x, y in zip(state[1], point, strict=True))),
+            change,
+            state[3] + 1,
+        )
+
+    def goes_on(state: State) -> Bool[Array, ""]:
+        return (state[2] > (leeway * lam) ** 2) & (state[3] < limit)
+
+    def cycle(state: State) -> State:
+        point, history, change, done = state
+        history = _Point(*(put(x, jnp.int32(0), y) for x, y in zip(history, point, strict=True)))
+        state = loops.while_loop(
+            lambda s: goes_on(s) & (s[3] < done + _MEMORY), sweep, (point, history, change, done)
+        )
+        mixed = _anderson(state[1])
+        helps = goes_on(state) & (_rise(groups, state[0], mixed, lam) < 0)
+        return choose(helps, mixed, state[0]), *state[1:]
+
+    point = _Point(coef, r)
+    history = _Point(*(jnp.zeros((_MEMORY + 1, *x.shape), x.dtype) for x in point))
+    end = loops.while_loop(goes_on, cycle, (point, history, jnp.inf * lam, jnp.int32(0)))
+    return end[0].coef, end[3]
+
+
+def _anderson(history: _Point) -> _Point:
+    """The mix of the last iterates whose moves cancel best. The residual is affine in them."""
+    coef = history.coef.reshape(_MEMORY + 1, -1)
+    moves = coef[1:] - coef[:-1]
+    gram = lax.map(lambda move: dot(moves, move), moves)
+    weights = solve_small(gram, jnp.ones((_MEMORY, 1), gram.dtype))[:, 0]
+    weights /= weights.sum()
+    # As differences from the last iterate, large weights amplify no rounding.
+    mixed = (rows[-1] + dot(weights, rows[1:] - rows[-1:]) for rows in (coef, history.residual))
+    return _Point(next(mixed).reshape(history.coef.shape[1:]), next(mixed))
+
+
+def _rise(groups: Groups, point: _Point, other: _Point, lam: Scalar) -> Scalar:
+    """Of the objective from `point` to `other`, as differences that do not cancel."""
+    ones = jnp.ones(point.coef.shape[1], lam.dtype)
+    squares = dot((other.coef - point.coef) * (other.coef + point.coef), ones)
+    norms = jnp.sqrt(dot(other.coef**2, ones)) + jnp.sqrt(dot(point.coef**2, ones))
+    penalty = groups.of_group * safe_divide(squares, norms) + groups.ridge * squares / 2
+    if groups.of_features is not None:
+        penalty += groups.of_features * dot(jnp.abs(other.coef) - jnp.abs(point.coef), ones)
+    loss = dot(other.residual - point.residual, other.residual + point.residual) / 2
+    return loss + lam * dot(penalty, jnp.ones_like(penalty))

@@ -1,0 +1,178 @@
+"""Poisson regression with an ℓ₁ or elastic-net penalty, as scikit-learn estimators."""
+
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import kl_div
+from sklearn.base import RegressorMixin
+from sklearn.metrics import d2_tweedie_score
+from sklearn.utils import Tags, check_array
+
+from sasvi_jax.estimators._base import Fit, PenalizedLinearModel, precision_of
+from sasvi_jax.estimators._padding import pad_last_axis
+from sasvi_jax.estimators._parameters import (
+    CROSS_VALIDATED_POSITIVE_ALPHAS,
+    FIXED_POSITIVE_ALPHA,
+    check_parameters,
+)
+from sasvi_jax.estimators._selection import CrossValidatedModel
+from sasvi_jax.estimators._training_set import (
+    TrainingSet,
+    checked_sample_weight,
+    fold_counts,
+    training_set,
+)
+from sasvi_jax.estimators._validation import validate_for_fit
+
+
+class _PoissonModel(RegressorMixin, PenalizedLinearModel):
+    _loss = "poisson"
+    _gap_per_tol = 1.0
+
+    def predict(self, X: Any, offset: Any = None) -> Float[np.ndarray, " n"]:
+        """Return the expected counts, `exp(X @ coef_ + intercept_ + offset)`."""
+        linear = self._linear_predictor(X)
+        return np.exp(linear if offset is None else linear + _checked_offset(offset, len(linear)))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """Return D², the share of the deviance that is explained, as `PoissonRegressor` does."""
+        means = np.maximum(self.predict(X, offset), np.finfo(np.float32).tiny)
+        return d2_tweedie_score(y, means, sample_weight=sample_weight, power=1)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def _training_set(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> TrainingSet:
+        y = check_array(y, ensure_2d=False, dtype=X.dtype, input_name="y")
+        if y.min() < 0:
+            raise ValueError(f"y must not hold a negative count, but holds {y.min():g}")
+        data = training_set(X, y, checked_sample_weight(sample_weight, len(y)), self.penalty_weight)
+        offset = np.zeros(len(y)) if offset is None else _checked_offset(offset, len(y))
+        return data._replace(offset=pad_last_axis(offset.astype(X.dtype), len(data.y)))
+
+    def _objective_at_zero(self, data: TrainingSet) -> Float[np.ndarray, ""]:
+        assert data.offset is not None
+        used = data.sample_weight > 0
+        y, weight, offset = (
+            x[used].astype(float) for x in (data.y, data.sample_weight, data.offset)
+        )
+        mean = np.exp(offset - offset.max() * self.fit_intercept)
+        return weight @ kl_div(
+            y, mean * (weight @ y) / (weight @ mean) if self.fit_intercept else mean
+        )
+
+    def _store(self, fit: Fit) -> None:
+        self.coef_, self.intercept_ = fit.coef, float(fit.intercept)
+        self.dual_gap_, self.n_iter_ = float(fit.dual_gap), int(fit.n_iter)
+
+
+class SparsePoissonRegression(_PoissonModel):
+    """Poisson regression with a log link and an ℓ₁ or elastic-net penalty.
+
+    Minimises `mean(exp(η) − y·η) + alpha · (l1_ratio · ‖β‖₁ + (1 − l1_ratio) · ‖β‖² / 2)`, where
+    `η = Xβ + b + offset`.
+
+    Parameters
+    ----------
+    alpha : float, default=0.01
+        Strength of the penalty, λ / n. It must be positive.
+    tol : float, default=1e-4
+        Stop when `dual_gap_` is at most this times half the mean deviance at β = 0.
+    l1_ratio, fit_intercept, max_iter, positive, standardize, penalty_weight
+        As in `ElasticNet`, and so are the attributes. `l1_ratio` defaults to 1.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.01,
+        *,
+        l1_ratio: float = 1.0,
+        fit_intercept: bool = True,
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        positive: bool = False,
+        standardize: bool = False,
+        penalty_weight: Any = None,
+    ) -> None:
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.positive = positive
+        self.standardize = standardize
+        self.penalty_weight = penalty_weight
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Fit dense or sparse X to the counts y. `offset` is the logarithm of each exposure."""
+        check_parameters(self, FIXED_POSITIVE_ALPHA)
+        X, y = validate_for_fit(self, X, y, y_numeric=True)
+        with precision_of(X):
+            data = self._training_set(X, y, sample_weight, offset)
+            self._store(self._solve(data, self.alpha, self.l1_ratio))
+        return self
+
+
+class SparsePoissonRegressionCV(_PoissonModel, CrossValidatedModel):
+    """`SparsePoissonRegression` with alpha and l1_ratio chosen by the held-out deviance.
+
+    Parameters are those of `SparsePoissonRegression` and `ElasticNetCV`. The attributes are those
+    of `ElasticNetCV`, with `deviance_path_` in the place of `mse_path_`.
+    """
+
+    def __init__(
+        self,
+        *,
+        l1_ratio: Any = 1.0,
+        eps: float = 1e-3,
+        alphas: Any = 100,
+        cv: Any = None,
+        fit_intercept: bool = True,
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        positive: bool = False,
+        standardize: bool = False,
+        penalty_weight: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.l1_ratio = l1_ratio
+        self.eps = eps
+        self.alphas = alphas
+        self.cv = cv
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.positive = positive
+        self.standardize = standardize
+        self.penalty_weight = penalty_weight
+        self.n_jobs = n_jobs
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        *,
+        groups: Any = None,
+        **params: Any,
+    ) -> Self:
+        """Fit X to the counts y. `groups` and `params` are as in `ElasticNetCV`."""
+        check_parameters(self, CROSS_VALIDATED_POSITIVE_ALPHAS)
+        X, y = validate_for_fit(self, X, y, y_numeric=True)
+        splits = self._splits(X, y, sample_weight, groups, params)
+        with precision_of(X):
+            data = self._training_set(X, y, sample_weight, offset)
+            self.deviance_path_ = self._select(data, fold_counts(splits, len(y), data)).squeeze()
+            self._store(self._solve(data, self.alpha_, self.l1_ratio_))
+        return self
+
+
+def _checked_offset(offset: Any, rows: int) -> Float[np.ndarray, " n"]:
+    offset = check_array(offset, ensure_2d=False, dtype=np.float64, input_name="offset")
+    if offset.shape != (rows,):
+        raise ValueError(f"offset must have shape ({rows},), got {offset.shape}")
+    return offset
