@@ -4,12 +4,16 @@ from pathlib import Path
 
 import jax
 import pytest
+import scipy.linalg  # noqa: F401 (its own BLAS must be loaded before it can be limited)
+import threadpoolctl
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 # Tracing is much of the suite's time, and these two make it a fifth quicker.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000)
+
+threadpoolctl.threadpool_limits(1)  # the references are small, and idle threads spin
 
 # No deadline: the first example pays for compilation.
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)

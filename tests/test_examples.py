@@ -1,10 +1,18 @@
 import pytest
 from matplotlib.image import imread
 
-from examples import learn_dictionary, tune_lambda
+from examples import (
+    intervals,
+    learn_dictionary,
+    sparse_codes,
+    stable_features,
+    tune_lambda,
+    variable_graph,
+)
+
+pytestmark = pytest.mark.slow
 
 
-@pytest.mark.slow
 def test_lbfgs_finds_a_lambda_as_good_as_the_grids(capsys):
     grid, tuned = tune_lambda.main(["--rows", "60", "--columns", "30", "--steps", "6"])
     assert tuned.best_loss < 0.5 * tuned.losses[0]
@@ -18,3 +26,10 @@ def test_learned_dictionary_reconstructs_unseen_images_better(tmp_path):
     before, after = learn_dictionary.main([*sizes, "--out", str(picture)])
     assert after < 0.85 * before
     assert imread(picture).std() > 0.05
+
+
+def test_each_job_finds_what_its_data_is_known_for(tmp_path):
+    assert "worst concave points" in stable_features.main(tmp_path / "stability.png")
+    assert ("total_phenols", "flavanoids") in variable_graph.main()
+    assert {"bmi", "bp"} <= set(intervals.main(tmp_path / "intervals.png"))
+    assert sparse_codes.main() > 0.9

@@ -5,9 +5,9 @@ from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import sparse
+from scipy import sparse, special
 
-from experiments.benchmark.problem import Accuracy, Problem, group_norms, standardize
+from experiments.benchmark.problem import Accuracy, Problem, dual_norm, group_norms, standardize
 from experiments.data import Matrix
 from experiments.gaps import (
     Coefficients,
@@ -53,11 +53,30 @@ def check_groups(problem: Problem, path: Iterable[Float[np.ndarray, "..."]]) -> 
         coef = np.asarray(solution, float).reshape(X.shape[1], -1)
         used = np.flatnonzero(coef.any(axis=1))
         residual = Y - X[:, used] @ coef[used]
-        primal = (residual**2).sum() / 2 + lam * weight * group_norms(case, coef).sum()
-        feasible = residual * lam / max(lam, group_norms(case, X.T @ residual).max() / weight)
+        tau = case.group_sparsity
+        norm = (1 - tau) * weight * group_norms(case, coef).sum() + tau * np.abs(coef).sum()
+        primal = (residual**2).sum() / 2 + lam * norm
+        feasible = residual * lam / max(lam, dual_norm(case, X.T @ residual))
         gap = (primal - (feasible * (Y - feasible / 2)).sum()) / ((Y**2).sum() / 2)
         accuracies.append(Accuracy(np.inf if np.isnan(gap) else float(gap), used.size))
     return _worst(accuracies) if len(accuracies) == problem.lambdas.size else Accuracy(np.inf, 0)
+
+
+def check_poisson(
+    problem: Problem, coef: Float[np.ndarray, "L p"], intercept: PerLambda
+) -> Accuracy:
+    """The gap over half the deviance of the intercept alone."""
+    X, y, lambdas = problem.X, problem.y, problem.lambdas
+    if len(coef) != lambdas.size:
+        return Accuracy(np.inf, 0)
+    means = np.exp(predict(X, coef) + intercept[:, None])
+    primal = special.kl_div(y, means).sum(axis=1) + lambdas * np.abs(coef).sum(axis=1)
+    residuals = y - means * (y.sum() / means.sum(axis=1, keepdims=True))  # they must sum to zero
+    duals = (
+        y - residuals * (lambdas / np.maximum(lambdas, np.abs(residuals @ X).max(axis=1)))[:, None]
+    )
+    dual = special.entr(duals).sum(axis=1) - special.entr(y).sum()
+    return _accuracy((primal - dual) / special.kl_div(y, y.mean()).sum(), coef)
 
 
 def check_cross_validation(

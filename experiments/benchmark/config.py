@@ -12,7 +12,10 @@ from experiments.grid import Grid
 _FITS = ("path", "batch", "codes", "logistic")
 _TASKS_OF_KEY = {
     "responses": ("batch", "codes", "screening", "code-gradient"),
-    "subsamples": ("subsamples",),
+    "subsamples": ("subsamples", "stability"),
+    "max_features": ("stability",),
+    "group_sparsity": ("groups",),
+    "fixed_steps": _FITS,
     "lam": ("codes", "code-gradient"),
     "tasks": ("multitask",),
     "standardize": ("path",),
@@ -47,6 +50,9 @@ class Case(StrictModel):
     loop_responses: PositiveInt | None = None  # a loop is timed on so many, and scaled
     tasks: PositiveInt | None = None
     subsamples: PositiveInt = 200
+    max_features: PositiveInt = 30
+    group_sparsity: float = Field(default=0.0, ge=0, lt=1)
+    fixed_steps: PositiveInt | None = None
     lam: PositiveFloat | None = None
     standardize: bool = False  # with an intercept
     dtype: Literal["float32", "float64"] = "float64"

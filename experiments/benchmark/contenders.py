@@ -15,9 +15,21 @@ Task = Literal[
     "multitask",
     "graph",
     "subsamples",
+    "stability",
+    "intervals",
+    "poisson",
 ]
 OURS, FROM_NUMPY, BASELINE = "sasvi_jax", "from-numpy", "baseline"
-PEER_DISTRIBUTIONS = ("celer", "python-glmnet", "adelie", "skglm", "pycasso", "spams-bin", "pyhuge")
+PEER_DISTRIBUTIONS = (
+    "celer",
+    "python-glmnet",
+    "adelie",
+    "skglm",
+    "pycasso",
+    "spams-bin",
+    "pyhuge",
+    "hidimstat",
+)
 GRAM = "Gram"  # the setting that is tried only where a Gram matrix has a chance
 ONE_THREAD = "no Gram, one thread"
 
@@ -82,6 +94,7 @@ _PATH_PEERS = {
 _GROUP_CONTENDERS = {
     OURS: _ours("on_device"),
     FROM_NUMPY: _ours("from_numpy"),
+    "baseline-numpy": _baseline("from_numpy"),
     **{name: _peer(f"groups:{name}_path", name) for name in ("adelie", "celer", "skglm")},
 }
 
@@ -95,7 +108,13 @@ CONTENDERS: dict[Task, dict[str, Contender]] = {
         "baseline-fista-none": _baseline("unscreened_fista"),
         **_PATH_PEERS,
     },
-    "batch": _MANY_RESPONSES | _PATH_PEERS,
+    "batch": _MANY_RESPONSES
+    | _PATH_PEERS
+    | {
+        "lars_path-pool": _peer(
+            "lars:in_a_pool", "sklearn", "no Gram", GRAM, has_tolerance=False
+        )._replace(is_loop=False)
+    },
     "codes": {
         **_MANY_RESPONSES,
         "spams": _coder(
@@ -106,6 +125,7 @@ CONTENDERS: dict[Task, dict[str, Contender]] = {
             "NumPy's Gram",
             "NumPy's Gram, Cholesky",
         ),
+        "our-sparse_encode": _ours("encode"),
         "sparse_encode": _coder("sparse_encode", "sklearn", "lasso_lars", "lasso_cd"),
     },
     "graph": {
@@ -115,6 +135,18 @@ CONTENDERS: dict[Task, dict[str, Contender]] = {
     "subsamples": {
         FROM_NUMPY: _ours("half_samples", "batched"),
         "baseline-numpy": _baseline("half_samples"),
+    },
+    "stability": {
+        FROM_NUMPY: Contender("experiments.benchmark.jobs:our_stability", OURS),
+        "lars_path": Contender("experiments.benchmark.jobs:lars_stability", "sklearn"),
+    },
+    "intervals": {
+        FROM_NUMPY: Contender("experiments.benchmark.jobs:our_intervals", OURS),
+        "hidimstat": Contender("experiments.benchmark.jobs:hidimstat_intervals", "hidimstat"),
+    },
+    "poisson": {
+        FROM_NUMPY: _ours("from_numpy"),
+        **{name: _peer(f"poisson:{name}_path", name) for name in ("adelie", "skglm")},
     },
     "screening": {
         "screen": _ours("screen"),
@@ -126,6 +158,9 @@ CONTENDERS: dict[Task, dict[str, Contender]] = {
     "cross-validation": {
         OURS: _ours("cross_validation"),
         BASELINE: _baseline("cross_validation"),
+        "lars_path": _peer(
+            "cross_validation:lars_cross_validation", "sklearn", has_tolerance=False
+        ),
         "LassoCV": _peer("cross_validation:sklearn_cross_validation", "sklearn"),
         "celer": _peer("cross_validation:celer_cross_validation", "celer"),
     },

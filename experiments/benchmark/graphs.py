@@ -6,27 +6,19 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from experiments.benchmark.problem import Accuracy, Problem, Solver, standardize
-
-_PLACES = 128
+from experiments.benchmark.problem import Accuracy, Problem, Solver
 
 
 def ours(problem: Problem) -> Solver:
     import jax
-    import jax.numpy as jnp
 
-    import sasvi_jax as sj
-
-    features, places = np.arange(problem.X.shape[1]), problem.case.max_nonzero or _PLACES
+    from sasvi_jax.inference import neighborhood_selection
 
     def run() -> Any:
-        X = standardize(problem.X).X / len(problem.X) ** 0.5
-
-        def path(y: Any, own: Any) -> Any:
-            weight = jnp.where(features == own, jnp.inf, 1)
-            return sj.lasso_path(X, y, problem.lambdas, penalty_weight=weight, max_nonzero=places)
-
-        return jax.device_get(sj.batched(path)(X.T, features))
+        result = neighborhood_selection(
+            problem.X, problem.lambdas, max_nonzero=problem.case.max_nonzero
+        )
+        return jax.device_get(result.paths)
 
     def check(paths: Any) -> Accuracy:
         coef, length = paths.to_scipy(), problem.lambdas.size

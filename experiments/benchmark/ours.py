@@ -13,7 +13,12 @@ from jaxtyping import Array, Bool, Float
 from sklearn.linear_model import Lasso
 
 import sasvi_jax as sj
-from experiments.benchmark.accuracy import check_cross_validation, check_groups, check_paths
+from experiments.benchmark.accuracy import (
+    check_cross_validation,
+    check_groups,
+    check_paths,
+    check_poisson,
+)
 from experiments.benchmark.problem import Accuracy, Problem, Solver
 from experiments.benchmark.trips import with_ticks
 from experiments.data import Matrix
@@ -50,6 +55,14 @@ def from_file(problem: Problem) -> Solver:
         stored = np.memmap(file, problem.y.dtype, "r", shape=problem.y.shape)
     solver = from_numpy(replace(problem, y=stored), "batched")
     return solver._replace(check=partial(_check_fit, problem))
+
+
+def encode(problem: Problem) -> Solver:
+    from sasvi_jax.estimators import sparse_encode
+
+    atoms = np.ascontiguousarray(problem.X.T)
+    run = partial(sparse_encode, np.atleast_2d(problem.y), atoms, alpha=problem.case.lam)
+    return Solver(run, lambda codes: check_paths(problem, [codes]), first_run_compiles=True)
 
 
 def half_samples(problem: Problem, setting: str = "plain") -> Solver:
@@ -169,7 +182,10 @@ def cross_validation(problem: Problem) -> Solver:
 
 def group_model(problem: Problem) -> dict[str, Any]:
     labels = np.arange(problem.X.shape[1]) // problem.case.data.group_size
-    return {} if problem.case.tasks else {"groups": labels}
+    sparsity = (
+        {"group_sparsity": problem.case.group_sparsity} if problem.case.group_sparsity else {}
+    )
+    return {} if problem.case.tasks else {"groups": labels, **sparsity}
 
 
 def _fit(problem: Problem, **options: str) -> Callable[..., Any]:
@@ -179,7 +195,10 @@ def _fit(problem: Problem, **options: str) -> Callable[..., Any]:
     fit: Callable[..., Any] = sj.lasso if case.lam else path
     if case.task in ("groups", "multitask"):
         return partial(sj.multitask_lasso_path if case.tasks else path, **group_model(problem))
-    model = {"fit_intercept": case.standardize, "standardize": case.standardize}
+    if case.task == "poisson":
+        return partial(sj.poisson_path, fit_intercept=True)
+    model: Any = {"fit_intercept": case.standardize, "standardize": case.standardize}
+    model |= {"fixed_steps": case.fixed_steps} if case.fixed_steps else {}
     return partial(
         fit, **{"solver": case.solver, "max_nonzero": case.max_nonzero, **model, **options}
     )
@@ -201,6 +220,8 @@ def _lambdas(problem: Problem) -> float | Float[np.ndarray, "*responses L"]:
 def _check_fit(problem: Problem, result: Any) -> Accuracy:
     if problem.case.task in ("groups", "multitask"):
         return check_groups(problem, np.asarray(result.coef))
+    if problem.case.task == "poisson":
+        return check_poisson(problem, np.asarray(result.coef), np.asarray(result.intercept))
     if problem.case.max_nonzero:
         coef = result.to_scipy()
     else:

@@ -85,6 +85,18 @@ def group_norms(case: Case, values: Float[np.ndarray, "..."]) -> Float[np.ndarra
     return np.linalg.norm(values.reshape(-1, case.data.group_size * (case.tasks or 1)), axis=1)
 
 
+def dual_norm(case: Case, correlations: Float[np.ndarray, "..."]) -> Any:
+    """The least λ at which these correlations leave every group zero, by bisection."""
+    weight, tau = np.sqrt(case.data.group_size), case.group_sparsity
+    low, high = 0.0, group_norms(case, correlations).max() / weight / (1 - tau)
+    for _ in range(60 if tau else 0):
+        lam = (low + high) / 2
+        soft = np.maximum(np.abs(correlations) - lam * tau, 0)
+        is_zero = group_norms(case, soft).max() <= lam * weight * (1 - tau)
+        low, high = (low, lam) if is_zero else (lam, high)
+    return high
+
+
 def build_problem(case: Case, directory: Path | None, seed: int) -> Problem:
     """Load the case's data and lay its grid from λ_max."""
     X, y = load_data(case.data, directory, seed, case.responses or case.tasks)
@@ -100,8 +112,10 @@ def build_problem(case: Case, directory: Path | None, seed: int) -> Problem:
         y = np.where(y > y.mean(), 1.0, -1.0)
     if case.task in ("groups", "multitask"):
         y = np.ascontiguousarray(y.T)  # the tasks are the columns
-        largest = group_norms(case, X.T @ y).max() / np.sqrt(case.data.group_size)
-        lambdas = case.grid.lambdas(largest)
+        lambdas = case.grid.lambdas(dual_norm(case, X.T @ y))
+    elif case.task == "poisson":
+        y = np.random.default_rng(seed).poisson(np.exp(1 + (y - y.mean()) / y.std())).astype(float)
+        lambdas = case.grid.lambdas(np.abs((y - y.mean()) @ X).max())
     elif case.task == "graph":
         lambdas = case.grid.lambdas(np.abs(np.triu(np.corrcoef(X, rowvar=False), 1)).max())
     elif case.lam:

@@ -35,6 +35,10 @@ class Backend:
     def has_kernels(self) -> bool:
         return False
 
+    @property
+    def takes_turns(self) -> bool:
+        return False
+
     def for_lanes(self, lanes: int) -> "Backend":
         """For code that `vmap` maps over this many lanes."""
         return self
@@ -94,11 +98,15 @@ class Cpu(Backend):
     def has_kernels(self) -> bool:
         return self.kernels
 
+    @property
+    def takes_turns(self) -> bool:
+        return self.lanes > 1
+
     def for_lanes(self, lanes: int) -> Backend:
         return replace(self, lanes=min(lanes, 2))
 
     def each_lane(self, function: Callable[..., Result]) -> Callable[..., Result]:
-        return in_groups(function) if self.lanes > 1 else function
+        return in_groups(function) if self.takes_turns else function
 
     def fuse(self, function: Callable[..., Result]) -> Callable[..., Result]:
         return one_kernel(function) if self.kernels and not self.in_kernel else function

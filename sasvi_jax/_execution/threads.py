@@ -21,7 +21,7 @@ from sasvi_jax._execution.reuse import Shared
 from sasvi_jax._execution.transfer import aligned, aligned_empty, release_pages
 
 _MOST_LANES = 2048
-_MOST_BYTES = 2**26  # of a chunk's arguments
+_MOST_BYTES = 2**23  # of a chunk's arguments. Larger buffers are fresh pages in every call.
 _LEAST_BUSY = 0.88  # the share of the workers' lanes that is no padding
 _STATES: list[Any] = [x for x in vars(jax).values() if isinstance(x, type(jax.default_device))]
 
@@ -49,10 +49,11 @@ def map_on_threads(
         return mapped(*arguments[0], **arguments[1])
 
     devices = _devices()
+    jax.block_until_ready(leaves)
     workers = workers or (usable_cores() if devices[0].platform == "cpu" else len(devices))
     sources = {at: _Rows.of(leaves[at]) for at, axis in enumerate(axes) if axis is not None}
     lane_bytes = sum(source.values.nbytes for source in sources.values()) // size
-    chunk = chunk_size or default_chunk_size(size, workers, lane_bytes)
+    chunk = chunk_size or default_chunk_size(size, workers, _MOST_BYTES // max(lane_bytes, 1))
     result, settings, shared = _Result(size), _thread_settings(), Shared(size)
 
     def run(first: int) -> int:
@@ -85,12 +86,12 @@ def map_on_threads(
     return result.finished()
 
 
-def default_chunk_size(size: int, workers: int, lane_bytes: int) -> int:
+def default_chunk_size(size: int, workers: int, largest: int) -> int:
     """The largest power of two that keeps the workers busy, so that few sizes are ever compiled."""
     chunk = _MOST_LANES
     while chunk > 1:
         turns = -(-size // (chunk * workers))
-        if chunk * lane_bytes <= _MOST_BYTES and size >= _LEAST_BUSY * turns * chunk * workers:
+        if chunk <= largest and size >= _LEAST_BUSY * turns * chunk * workers:
             break
         chunk //= 2
     return chunk
@@ -125,7 +126,7 @@ def _on_device(rows: list[_Rows]) -> list[Any]:
         return array if kind is None else jax.random.wrap_key_data(array, impl=kind)
 
     values = [None if x.values.dtype == jax.dtypes.float0 else aligned(x.values) for x in rows]
-    return list(map(typed, rows, jax.device_put(values)))
+    return list(map(typed, rows, jax.block_until_ready(jax.device_put(values))))
 
 
 class _Result:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from inspect import unwrap
 from typing import Any
 
 import jax
@@ -18,10 +17,10 @@ from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.grid import DEFAULT_LENGTH, default_grid
 from sasvi_jax._fit.intercept import with_callers_intercept
 from sasvi_jax._fit.result import CompactResult, PathResult, Status
-from sasvi_jax._fit.shared_design import gram_may_suffice, with_shared_design
+from sasvi_jax._fit.shared_design import with_shared_design
 from sasvi_jax._fit.stopping import held_from_the_stop
 from sasvi_jax._inputs.settings import Settings
-from sasvi_jax._path.solution import Report
+from sasvi_jax._path.solution import Report, is_unsolved
 from sasvi_jax._path.solve import is_valid
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
@@ -37,22 +36,18 @@ def run_fit(data: Data, lambdas: Any, settings: Settings) -> Any:
 
 def fit_in_chunk(data: Data, lambdas: Any, settings: Settings) -> Any:
     """`fit`, which within `batched` shares what it can with the other chunks."""
-    length = DEFAULT_LENGTH if lambdas is None else lambdas.size
-    data = with_shared_design(data, settings, length)
-    if gram_may_suffice(data, settings, length):  # then the general solver need not be compiled
-        attempt = _fit_by_gram(data, lambdas, settings)
-        return unless_settled(*attempt, otherwise=lambda: fit(data, lambdas, settings))
-    return fit(data, lambdas, settings)
+    data = with_shared_design(data, settings, DEFAULT_LENGTH if lambdas is None else lambdas.size)
+    if not settings.only_cpu or settings.fixed_steps:
+        return fit(data, lambdas, settings)
+    # Outside a trace, the rare cases are compiled only once one of them occurs.
+    attempt = _brief_fit(data, lambdas, replace(settings, is_brief=True))
+    return unless_settled(*attempt, otherwise=lambda: fit(data, lambdas, settings))
 
 
 @program
-def _fit_by_gram(data: Data, lambdas: Any, settings: Settings) -> tuple[Any, Bool[Array, ""]]:
-    """Also says whether any lane of the batch is left unsolved."""
-    result = unwrap(fit)(data, lambdas, replace(settings, only_gram=True))
-    is_final = (result.status == Status.INVALID_INPUT.value) | (
-        result.status == Status.STOPPED.value
-    )
-    return result, most(jnp.any(~result.converged & ~is_final))
+def _brief_fit(data: Data, lambdas: Any, settings: Settings) -> tuple[Any, Bool[Array, ""]]:
+    result, needs_more = fit_and_mark(data, lambdas, settings, Shards())
+    return result, most(needs_more)
 
 
 @partial(program, static=("shards",))
@@ -63,6 +58,13 @@ def fit(
     shards: Shards = Shards(),  # noqa: B008
 ) -> PathResult | CompactResult:
     """The compiled fit, for checked arguments."""
+    return fit_and_mark(data, lambdas, settings, shards)[0]
+
+
+def fit_and_mark(
+    data: Data, lambdas: Float[Array, "*L"] | None, settings: Settings, shards: Shards
+) -> tuple[PathResult | CompactResult, Bool[Array, ""]]:
+    """The result, and whether a brief program has left some of it unsolved."""
     problem, units = build_problem(data, shards)
     grid = default_grid(problem, units) if lambdas is None else lambdas.reshape(-1)
     inner = settings
@@ -71,6 +73,7 @@ def fit(
     if problem.loss.fit_intercept:  # leaves room for the rounding of the intercept
         inner = replace(inner, tol=settings.tol * (63 / 64))
     solution, is_stopped = differentiable_path(problem, units.lambdas_in(grid), inner), None
+    needs_more = is_unsolved(solution)
     if settings.max_features is not None:
         solution, is_stopped = held_from_the_stop(problem, solution, grid, settings.max_features)
     values, indices, report = solution
@@ -91,7 +94,7 @@ def fit(
         else CompactResult(grid, indices, values, *rest, n_features=problem.width)
     )
     is_single = lambdas is not None and lambdas.ndim == 0
-    return jax.tree.map(lambda field: field[0], result) if is_single else result
+    return jax.tree.map(lambda field: field[0], result) if is_single else result, needs_more
 
 
 def solve_status(report: Report, settings: Settings, valid: Array) -> Array:

@@ -38,7 +38,8 @@ def with_shared_design(data: Data, settings: Settings, length: int) -> Data:
             else model.sample_weight
         )
         with jax.core.eval_context():
-            return gram_of(matrix, weight, fit_intercept=model.fit_intercept)
+            # Calls that wait for one array are all started on one thread.
+            return jax.block_until_ready(gram_of(matrix, weight, fit_intercept=model.fit_intercept))
 
     return with_gram(data, reused(model.fit_intercept, (matrix, model.sample_weight), build))
 
@@ -48,17 +49,6 @@ def with_gram(data: Data, prepared: DenseDesign) -> Data:
     return data._replace(design=prepared._replace(matrix=data.design.matrix))
 
 
-def gram_may_suffice(data: Data, settings: Settings, length: int) -> bool:
-    """In a chunk, whether to try without the general solver. Paths in float32 often need it."""
-    design = data.design
-    if not (lanes_in_batch() and settings.only_cpu and settings.solver == "auto"):
-        return False
-    if getattr(design, "gram", None) is None or not is_concrete(design):
-        return False
-    is_likely = length == 1 or design.dtype == np.float64
-    return is_likely and gram_pays_for(design.shape, design.dtype, length, 1, is_built=True)
-
-
 def _moved(matrix: Float[Array, "n p"]) -> Float[Array, "n p"]:
     with jax.core.eval_context():  # a tracer must not outlive its chunk
-        return jax.device_put(aligned(matrix))
+        return jax.device_put(aligned(matrix)).block_until_ready()

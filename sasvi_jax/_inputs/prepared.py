@@ -78,6 +78,9 @@ def gram_design(X: Any, *, fit_intercept: bool = False) -> GramDesign:
     X, centred = jnp.asarray(X), static_flag("fit_intercept", fit_intercept)
     ones: Any = np.ones(len(X), X.dtype)
     prepared: Any = gram_of(lax.stop_gradient(X), ones, fit_intercept=centred)
+    prepared = jax.block_until_ready(
+        prepared
+    )  # or the chunks that wait for it would share a thread
     return GramDesign(X, prepared.gram, prepared.root_scale, centred)
 
 

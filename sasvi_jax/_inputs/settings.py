@@ -44,7 +44,7 @@ class Settings:
     fixed_steps: int | None = static(default=None)
     max_features: int | None = static(default=None)
     only_cpu: bool = static(default=False)  # no other platform needs a branch
-    only_gram: bool = static(default=False)  # what the Gram matrix cannot solve is left unsolved
+    is_brief: bool = static(default=False)  # the rare cases are marked, and left unsolved
 
 
 def check_settings(

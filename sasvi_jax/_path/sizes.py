@@ -27,6 +27,7 @@ _ROWS_OF_GRAM = 60  # read for each λ in a round, with a read counted as severa
 _MANY_LANES = 32  # from here on, a program that is quicker for each lane repays its compilation
 
 _SMALLEST_FOR_NEWTON, _NEWTON_RATIO, _MOST_FOR_NEWTON = 48, 2.7, 5
+_GATHER_SIZES = 16, 64, 256, 512, 1024, 2048, 4096, 16384  # a batch repays the first
 _LONGEST_GROUP, _FEW_COLUMNS = 32, 400
 _SMALL_MATRIX = 2**22
 
@@ -64,7 +65,7 @@ def plan_sizes(inputs: PathInputs, lanes: int, is_rare: bool) -> Sizes:
     ) is not None and not problem.penalty.may_have_unpenalised:
         enough = TILE * (-(-2 * limit // TILE) + 1) * group_length(problem)
         capacities = tuple(sorted({min(size, enough) for size in capacities}))
-    if is_rare and (length == 1 or problem.dtype.itemsize == 8):  # paths in float32 often do
+    if is_rare:
         capacities = capacities[-1:]
     is_linear = problem.is_lasso and problem.penalty.is_l1
     block = min(length, _LONG_BLOCK if is_linear and rule != "none" else _SHORT_BLOCK)
@@ -96,13 +97,12 @@ def gram_sizes(inputs: PathInputs, lanes: int, backend: Backend) -> GramSizes:
     return GramSizes(slots, TILE, -(-lanes // waves))
 
 
-def gather_sizes(problem: Problem, rule: str) -> tuple[int, ...]:
+def gather_sizes(problem: Problem, rule: str, backend: Backend) -> tuple[int, ...]:
     """Static widths for the survivors of ISTA. Beyond the last, a gather would save little."""
     tasks, entries = problem.loss.tasks, max(problem.design.entries, _SMALL_MATRIX)
-    limit = min(problem.width // tasks // 2, entries // problem.loss.rows)
-    import os
-
-    sizes = eval(os.environ.get("G", "(64, 192, 512, 2048, 8192, 32768)"))
+    columns = problem.width // tasks
+    limit = min(columns // (4 if columns > _GATHER_SIZES[-4] else 2), entries // problem.loss.rows)
+    sizes = _GATHER_SIZES if backend.takes_turns else _GATHER_SIZES[1:]
     gathers = (
         ()
         if rule == "none"

@@ -166,3 +166,13 @@ def unless_invalid(valid: Bool[Array, ""], row: Solution) -> Solution:
         return jnp.where(valid, leaf, jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else 0)
 
     return jax.tree.map(blank, row)
+
+
+def left_unsolved(solution: Solution, is_left: Bool[Array, "..."]) -> Solution:
+    """Marks rows that need the program which is not brief. `is_unsolved` reads the mark."""
+    report = solution.report
+    return solution._replace(report=report._replace(n_kept=jnp.where(is_left, -1, report.n_kept)))
+
+
+def is_unsolved(solution: Solution) -> Bool[Array, ""]:
+    return jnp.any(solution.report.n_kept < 0)

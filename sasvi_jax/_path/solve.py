@@ -28,12 +28,12 @@ from sasvi_jax._path.sizes import (
     scan_lanes,
     suits_block_descent,
 )
-from sasvi_jax._path.solution import Solution, unless_invalid
+from sasvi_jax._path.solution import Solution, left_unsolved, unless_invalid
 from sasvi_jax._path.state import is_unfinished
 from sasvi_jax._path.survivors import by_fixed_steps, by_ista, by_newton
 from sasvi_jax._path.working_set import has_room
 from sasvi_jax._problem.group_penalty import GroupPenalty
-from sasvi_jax._problem.hidden import with_hidden, with_unpenalised
+from sasvi_jax._problem.hidden import hides_penalised, with_hidden, with_unpenalised
 from sasvi_jax._problem.problem import Problem
 
 
@@ -46,8 +46,8 @@ def is_valid(problem: Problem, lambdas: Float[Array, " L"], settings: Settings) 
 
 def solve_path(problem: Problem, lambdas: Float[Array, " L"], settings: Settings) -> Solution:
     """A row for each λ, in the caller's order, each with its gap. Invalid input gives NaN."""
-    if settings.only_gram or settings.fixed_steps:
-        problem = with_unpenalised(problem, static_trips=not settings.only_gram)
+    if settings.is_brief or settings.fixed_steps:
+        problem = with_unpenalised(problem, static_trips=bool(settings.fixed_steps))
     else:
         problem = with_hidden(problem, lambdas, settings.tol)
     rows = jnp.argsort(lambdas, descending=True).astype(jnp.int32)
@@ -56,7 +56,11 @@ def solve_path(problem: Problem, lambdas: Float[Array, " L"], settings: Settings
     )
     if settings.fixed_steps:
         return _scan(inputs, partial(by_fixed_steps, inputs))
-    return over_lanes(_solve_batch, lambda inputs: inputs.problem.design)(inputs)
+    solve = over_lanes(_solve_batch, lambda inputs: inputs.problem.design)
+    if not settings.is_brief:
+        return solve(inputs)
+    is_rare = inputs.valid & hides_penalised(problem, lambdas, settings.tol)
+    return left_unsolved(solve(inputs._replace(valid=inputs.valid & ~is_rare)), is_rare)
 
 
 def _solve_batch(batch: Batch[PathInputs]) -> Solution:
@@ -112,10 +116,12 @@ def _by_active_sets(batch: Batch[PathInputs], is_shared: bool, backend: Backend)
     # Along a path, its many short loops would cost an accelerator more than they save.
     if problem.gram is not None and (backend.has_kernels or inputs.lambdas.size == 1):
         begun = solve_by_gram(batch, backend)
-    if begun is not None and inputs.settings.only_gram:
-        return begun.solution
+    # Paths in float32 often need X itself for their certificates.
+    is_rare = begun is not None and (inputs.lambdas.size == 1 or problem.dtype == jnp.float64)
+    if begun is not None and is_rare and inputs.settings.is_brief:
+        return left_unsolved(begun.solution, (begun.done < inputs.lambdas.size)[:, None])
 
-    sizes = plan_sizes(inputs, batch.size, is_rare=begun is not None)
+    sizes = plan_sizes(inputs, batch.size, is_rare)
     schedule = plan_schedule(problem, sizes, batch.size, is_shared, backend)
     backend, capacity = backend.for_lanes(schedule.width), sizes.capacities[-1]
     phases = [Phase(partial(active_set_round, sizes=sizes, backend=backend), is_unfinished)]

@@ -30,7 +30,7 @@ def by_ista(
 ) -> Minimum:
     """By ISTA if the settings name it, and else by FISTA."""
     method = "ista" if inputs.settings.solver == "ista" else "fista"
-    methods = dict.fromkeys(gather_sizes(inputs.problem, inputs.settings.rule), method)
+    methods = dict.fromkeys(gather_sizes(inputs.problem, inputs.settings.rule, backend), method)
     return _in_least_size(inputs, backend, methods, anchor.point.coef, kept, lam, budget)
 
 
@@ -79,7 +79,8 @@ def _in_least_size(
     tier = count(wanted > jnp.asarray(sizes[:-1], jnp.int32))
     descend = backend.each_lane(lambda tier, *x: backend.switch(tier, solvers, lane_bytes, *x))
     start = jnp.where(kept, coef, 0)
-    return descend(tier, problem, start, kept, lam, inputs.settings.tol, budget)
+    tol = inputs.settings.tol / jnp.where(budget < inputs.settings.max_steps, 4, 1)  # for a repeat
+    return descend(tier, problem, start, kept, lam, tol, budget)
 
 
 @partial(jax.jit, static_argnames=("size", "method", "backend"))

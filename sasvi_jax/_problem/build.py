@@ -103,7 +103,8 @@ class _Columns(NamedTuple):
 def _describe_columns(design: Design, weight: Vector, model: Model, gamma: float) -> _Columns:
     total, limits = row_sum(weight), jnp.finfo(weight.dtype)
     mean = _means(design, weight) if model.fit_intercept or model.standardize else None
-    spread = design.squared_norms(weight, mean)
+    # A column whose squares all vanish matters only if its penalty is as small.
+    spread = design.squared_norms(weight, mean, model.standardize or model.may_have_unpenalised)
     whole = spread if mean is None else spread + total * mean**2
     varies, size, valid = spread > 0, safe_sqrt(whole), jnp.isfinite(whole).all()
     if mean is not None:

@@ -1,5 +1,6 @@
 """Dense designs: the caller's matrix, and a few columns gathered from any design."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -85,15 +86,15 @@ class DenseDesign(NamedTuple):
     def columns(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
         if self.transposed is not None:
             return self.scaled(take(self.transposed, indices, axis=0))
-        return self.scaled(take(self.matrix, indices).T)
+        return self.scaled(lax.optimization_barrier(take(self.matrix, indices).T))
 
     def squared_norms(
-        self, weight: Float[Array, " n"], centre: Float[Array, " p"] | None
+        self, weight: Float[Array, " n"], centre: Float[Array, " p"] | None, rounds_up: bool = False
     ) -> Float[Array, " p"]:
-        """What underflows is rounded up, so that only a column of zeros has the norm 0."""
+        """If `rounds_up`, only a column of zeros has the norm 0. That doubles the cost."""
         centre = jnp.zeros(self.shape[1], self.dtype) if centre is None else centre
         scale = self.scaled(jnp.ones((), self.dtype))
-        return _squared_norms(*alike((self.matrix, weight, centre, scale)))
+        return _squared_norms(*alike((self.matrix, weight, centre, scale)), rounds_up)
 
 
 class GatheredDesign(NamedTuple):
@@ -114,39 +115,45 @@ class GatheredDesign(NamedTuple):
         return dot(coef, self.features)
 
 
-def _squares(values: Array, weight: Array, centre: Array, scale: Array) -> Array:
+def _squares(values: Array, weight: Array, centre: Array, scale: Array, rounds_up: bool) -> Array:
+    squares = weight * (values * scale - centre) ** 2
     floor = jnp.where(weight > 0, jnp.finfo(values.dtype).tiny, 0).astype(values.dtype)
-    return weight * (values * scale - centre) ** 2 + jnp.where(values == 0, 0, floor)
+    return squares + jnp.where(values == 0, 0, floor) if rounds_up else squares
 
 
-def _by_reduction(matrix: Array, weight: Array, centre: Array, scale: Array) -> Float[Array, " p"]:
-    return row_sum(_squares(matrix, weight[:, None], centre[None], scale))
+def _by_reduction(
+    matrix: Array, weight: Array, centre: Array, scale: Array, rounds_up: bool
+) -> Array:
+    return row_sum(_squares(matrix, weight[:, None], centre[None], scale, rounds_up))
 
 
-def _by_rows(matrix: Array, weight: Array, centre: Array, scale: Array) -> Float[Array, " p"]:
+def _by_rows(matrix: Array, weight: Array, centre: Array, scale: Array, rounds_up: bool) -> Array:
     """On a CPU, XLA's reduction down the columns costs up to 30 passes, and this about one."""
     rows, padded = weight.size, jnp.pad(weight, (0, -weight.size % _ROWS_PER_TRIP))
 
     def part(trip: Array) -> Array:
         numbers = (trip * _ROWS_PER_TRIP + offset for offset in range(_ROWS_PER_TRIP))
-        terms = [_squares(entry(matrix, row), entry(padded, row), centre, scale) for row in numbers]
+        terms = [
+            _squares(entry(matrix, row), entry(padded, row), centre, scale, rounds_up)
+            for row in numbers
+        ]
         return sum(terms[1:], terms[0])
 
-    trips = padded.size // _ROWS_PER_TRIP
+    trips, is_small = padded.size // _ROWS_PER_TRIP, matrix.size <= SMALL_MATRIX
     return accumulate(
-        part,
-        trips,
-        compensated=trips > block_rows(matrix.dtype, rows, is_small=matrix.size <= SMALL_MATRIX),
+        part, trips, compensated=trips > block_rows(matrix.dtype, rows, is_small=is_small)
     )
 
 
-@jax.custom_jvp
-def _squared_norms(matrix: Array, weight: Array, centre: Array, scale: Array) -> Float[Array, " p"]:
-    return lax.platform_dependent(
-        matrix, weight, centre, scale, cpu=_by_rows, default=_by_reduction
-    )
+@partial(jax.custom_jvp, nondiff_argnums=(4,))
+def _squared_norms(
+    matrix: Array, weight: Array, centre: Array, scale: Array, rounds_up: bool
+) -> Array:
+    cpu, default = (partial(way, rounds_up=rounds_up) for way in (_by_rows, _by_reduction))
+    return lax.platform_dependent(matrix, weight, centre, scale, cpu=cpu, default=default)
 
 
 @_squared_norms.defjvp
-def _squared_norms_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _squared_norms(*primals), jax.jvp(_by_reduction, primals, tangents)[1]
+def _squared_norms_jvp(rounds_up: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    change = jax.jvp(partial(_by_reduction, rounds_up=False), primals, tangents)[1]
+    return _squared_norms(*primals, rounds_up), change

@@ -19,9 +19,11 @@ _MOST_TILES = 10
 def gram_matrix(
     design: DenseDesign, weight: Float[Array, " n"], centre: Float[Array, " p"] | None
 ) -> Float[Array, "p p"]:
-    matrix = design.scaled(design.matrix)
-    centred = matrix if centre is None else matrix - centre[None]
-    return products_of_rows(centred.T * jnp.sqrt(weight)[None], 2 * _SMALLEST_TILE, FOR_GRAM)
+    features = design.scaled(
+        lax.optimization_barrier(design.matrix.T)
+    )  # alone, it is transposed fast
+    centred = features if centre is None else features - centre[:, None]
+    return products_of_rows(centred * jnp.sqrt(weight)[None], 2 * _SMALLEST_TILE, FOR_GRAM)
 
 
 def products_of_rows(

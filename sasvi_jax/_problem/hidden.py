@@ -85,6 +85,14 @@ def with_hidden(problem: Problem, lambdas: Float[Array, " L"], tol: Scalar) -> P
     return replace(problem, hidden=_proofs(problem, jnp.stack(thresholds), False))
 
 
+def hides_penalised(problem: Problem, lambdas: Float[Array, " L"], tol: Scalar) -> Bool[Array, ""]:
+    """Whether `with_hidden` would have more to prove than `with_unpenalised`."""
+    if not problem.penalty.is_l1:
+        return jnp.bool_(False)
+    threshold, penalty = _rounding_threshold(problem, lambdas.min(), tol), problem.penalty
+    return problem.shards.sum(count(is_hidden(problem, threshold) & (penalty.l1 > 0))) > 0
+
+
 def only_unpenalised(problem: Problem) -> Hidden | None:
     if problem.hidden is None or not problem.penalty.may_have_unpenalised:
         return None
@@ -208,27 +216,26 @@ def _inverse_norm(
     For any A, ‖G⁻¹‖ ≤ ‖A‖ / (1 − ‖I − AG‖). Newton and Schulz's iteration finds a good one.
     """
     identity = jnp.diag(is_used.astype(gram.dtype))
-    in_product = (count(is_used) + 2).astype(gram.dtype) * epsilon(gram.dtype) * _norm_bound(gram)
-    State = tuple[Array, Array]
-
-    def defect(state: State) -> Scalar:
-        return _norm_bound(state[1]) + _norm_bound(state[0]) * (error + in_product)
+    error += (count(is_used) + 2).astype(gram.dtype) * epsilon(gram.dtype) * _frobenius(gram)
+    State = tuple[Array, Array, Scalar, Scalar]  # A, I − AG, and their Frobenius norms
 
     def improve(state: State) -> State:
         inverse = state[0] + dot(state[1], state[0])
-        return inverse, identity - dot(inverse, gram)
+        defect = identity - dot(inverse, gram)
+        return inverse, defect, _frobenius(inverse), _frobenius(defect)
 
     def goes_on(state: State) -> Bool[Array, ""]:
-        has_hope = _norm_bound(state[0]) * (error + in_product) < 1
-        return (_norm_bound(state[1]) > 0.1) & has_hope
+        return (state[3] > 0.1) & (state[2] * error < len(gram) ** 0.5)
 
-    first = 1 / _norm_bound(gram)
-    start = first * identity, identity - first * gram
-    end = loops.bounded_loop(goes_on, improve, start, _MOST_ITERATIONS, static_trips)
-    return jnp.where(defect(end) < 0.9, 1.01 * _norm_bound(end[0]) / (1 - defect(end)), jnp.inf)
+    first = 1 / _frobenius(gram)
+    start = first * identity, identity - first * gram, 0 * first, jnp.inf * first
+    inverse, _, size, defect = loops.bounded_loop(
+        goes_on, improve, start, _MOST_ITERATIONS, static_trips
+    )
+    size = jnp.minimum(size, jnp.maximum(jnp.abs(inverse), jnp.abs(inverse.T)).sum(axis=1).max())
+    defect += size * error
+    return jnp.where(defect < 0.9, 1.01 * size / (1 - defect), jnp.inf)
 
 
-def _norm_bound(matrix: Float[Array, "k k"]) -> Scalar:
-    """Of the spectral norm, also that of the entries' sizes."""
-    sizes = jnp.maximum(jnp.abs(matrix), jnp.abs(matrix.T))
-    return jnp.minimum(jnp.sqrt(jnp.sum(matrix**2)), sizes.sum(axis=1).max())
+def _frobenius(matrix: Float[Array, "k k"]) -> Scalar:
+    return jnp.sqrt(dot(matrix.ravel(), matrix.ravel()))

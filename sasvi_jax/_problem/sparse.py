@@ -122,7 +122,7 @@ class SparseDesign:
         return lax.fori_loop(jnp.int32(0), -(-ends[-1] // width), scatter, dense)
 
     def squared_norms(
-        self, weight: Float[Array, " n"], centre: Float[Array, " p"] | None
+        self, weight: Float[Array, " n"], centre: Float[Array, " p"] | None, _rounds_up: bool = True
     ) -> Float[Array, " p"]:
         """What underflows is rounded up, so that only a column of zeros has the norm 0."""
         stored, is_counted = self.values != 0, weight > 0

@@ -58,7 +58,14 @@ def row_sum(terms: Float[Array, "n ..."]) -> Float[Array, "..."]:
 def _tree_sum(terms: Float[Array, "n ..."], width: int) -> Float[Array, "..."]:
     while len(terms) > width:
         padded = jnp.pad(terms, [(0, -len(terms) % width)] + [(0, 0)] * (terms.ndim - 1))
-        terms = lax.optimization_barrier(padded.reshape(-1, width, *terms.shape[1:]).sum(axis=1))
+        blocks = padded.reshape(-1, width, *terms.shape[1:])
+        # XLA's CPU backend is far quicker at this product than at the sum.
+        sums = (
+            _product(blocks, jnp.ones(width, terms.dtype), 0)
+            if terms.ndim == 1
+            else blocks.sum(axis=1)
+        )
+        terms = lax.optimization_barrier(sums)
         width = _FAN_IN
     return terms.sum(axis=0)
 

@@ -53,7 +53,11 @@ def proximal_descent(
         motion = loops.fori_loop(0, stride, lambda _, motion: step(motion), motion)
         fitted = problem.matvec(motion.coef)
         point = evaluate(problem, motion.coef, fitted)
-        gap = relative_gap(problem, point, lam, tol)
+        # This only says when to stop, so likely errors take the place of those that are proved.
+        error_scale = point.length + 4 * epsilon(lam.dtype) * problem.dual_radius / problem.rounding
+        gap = relative_gap(
+            problem, point._replace(error_scale=error_scale, fit_error=0 * lam), lam, tol
+        )
         progress = progress.after(gap, objective(problem, point, lam))
         return motion._replace(fitted=fitted), gap, progress, steps + stride
 

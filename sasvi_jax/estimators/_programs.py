@@ -55,7 +55,9 @@ def solve(
         return _solve_one(data, settings, alpha, warm_start)
     is_plain = data.groups is None and not isinstance(data.X, sj.SparseDesign)
     if is_plain and gram_pays_for(data.X.shape, data.X.dtype, 1, len(data.y)):
-        data = data._replace(gram=_gram(data._replace(y=data.y[0]), settings))
+        data = data._replace(
+            gram=jax.block_until_ready(_gram(data._replace(y=data.y[0]), settings))
+        )
 
     def solve_target(y: Any, start: Any) -> sj.PathResult:
         return _solve_one(data._replace(y=y), settings, alpha, start)

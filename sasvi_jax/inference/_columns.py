@@ -29,7 +29,7 @@ from sasvi_jax._problem.numerics import cast, safe_divide, safe_sqrt
 from sasvi_jax._problem.sums import row_sum
 
 _LEAST_ROWS = 3
-_VECTORS = 12  # of p entries, that a lane with an excluded column holds
+_ENTRIES = 2**22  # in a chunk, for each array that has p entries in every lane
 
 
 def dense_matrix(X: Any, *dtypes: Any) -> Float[Any, "n p"]:
@@ -76,7 +76,7 @@ def over_batch(
     """`batched`, in chunks whose vectors of `width` entries stay small, also under `jit`."""
     size, progress = len(jax.tree.leaves(rows)[0]), static_flag("progress", progress)
     workers = None if workers is None else static_count("workers", workers)
-    chunk = default_chunk_size(size, workers or usable_cores(), _VECTORS * width)
+    chunk = default_chunk_size(size, workers or usable_cores(), _ENTRIES // width)
     if is_eager():
         return map_on_threads(function, 0, ((rows,), {}), chunk, workers, progress)
     return map_in_groups(

@@ -25,6 +25,9 @@ ESTIMATORS = [
     estimators.MultiTaskElasticNet(),
 ]
 SLOW_SEARCHES = [
+    estimators.SparsePoissonRegression(),
+    estimators.SparsePoissonRegressionCV(cv=3, alphas=10),
+    estimators.GroupLasso(0.1, groups=2, group_sparsity=0.5),
     estimators.SparseLogisticRegressionCV(cv=3, alphas=10),
     estimators.GroupLassoCV(groups=2, cv=3, alphas=10),
     estimators.MultiTaskLassoCV(cv=3, alphas=10),

@@ -75,8 +75,9 @@ def assert_solves(job):
     for variant in variants(job.entry, problem):
         outcome = worker.measure(job.model_copy(update={"variant": variant}), problem)
         assert outcome.status == "ok"
-        assert outcome.gap <= job.gap
-        assert outcome.support > 0
+        if job.case.task not in ("stability", "intervals"):  # they return no single fit
+            assert outcome.gap <= job.gap
+            assert outcome.support > 0
 
 
 def run_alone(job, out, **options):
@@ -149,6 +150,7 @@ def test_shipped_configs_have_a_target_for_every_case(path):
     assert judged == {case.name for case in config.cases}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("task", "name"),

@@ -48,6 +48,8 @@ def calls(sj):
         lambda X, y, lam: sj.multitask_lasso(X, tasks(y), lam, fit_intercept=True),
         lambda X, y, lam: lanes(lambda y: sj.lasso(X[:, :20], y, lam), y),
         lambda X, y, lam: jax.grad(lambda X: sj.lasso(X, y, lam).coef.sum())(X),
+        lambda X, y, lam: sj.poisson_path(X, y, offset=y, fit_intercept=True, max_features=3),
+        lambda X, y, lam: sj.lasso(X, y, lam, groups=labels, group_sparsity=0.5),
         lambda X, y, lam: sj.cross_validate(X, y, folds=2),
         lambda X, y, lam: sj.lambda_grid(X, y, groups=labels),
         lambda X, y, lam: sj.sasvi_bounds(X, y, ones, lam, lam / 2),

@@ -1,13 +1,17 @@
 """Cross-validated Lasso paths."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from jaxtyping import Bool, Float
+from joblib import Parallel, delayed
 from sklearn import linear_model
 from sklearn.model_selection import PredefinedSplit
 
 from experiments.benchmark.accuracy import check_cross_validation
+from experiments.benchmark.peers.lars import paths_of
 from experiments.benchmark.peers.loop import UNLIMITED, column_major
 from experiments.benchmark.peers.paths import celer_lasso, sklearn_lasso
 from experiments.benchmark.problem import Problem, Solver
@@ -54,3 +58,32 @@ def celer_cross_validation(problem: Problem, tol: float) -> Solver:
             return np.array(list(pool.map(held_out_loss, masks)))
 
     return Solver(run, lambda fold_loss: check_cross_validation(problem, fold_loss, solve_fold))
+
+
+def lars_cross_validation(problem: Problem) -> Solver:
+    """The folds in a pool of processes."""
+    masks, pool = (
+        [problem.folds != fold for fold in np.unique(problem.folds)],
+        Parallel(usable_cores()),
+    )
+
+    def run() -> Float[np.ndarray, "K L"]:
+        return np.array(pool(delayed(_lars_loss)(problem, train) for train in masks))
+
+    def start_processes() -> None:
+        run()
+
+    return Solver(
+        run,
+        lambda loss: check_cross_validation(problem, loss, partial(_lars_fold, problem)),
+        compile=start_processes,
+    )
+
+
+def _lars_fold(problem: Problem, train: Bool[np.ndarray, " n"], lambdas: PerLambda) -> Coefficients:
+    return paths_of(replace(problem, X=problem.X[train], y=problem.y[train], lambdas=lambdas))[0]
+
+
+def _lars_loss(problem: Problem, train: Bool[np.ndarray, " n"]) -> PerLambda:
+    coef = _lars_fold(problem, train, problem.lambdas * train.mean())
+    return ((problem.y[~train] - coef @ problem.X[~train].T) ** 2).mean(axis=1)

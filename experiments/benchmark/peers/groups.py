@@ -64,6 +64,8 @@ def skglm_path(problem: Problem, tol: float) -> Solver:
     def solve(X: Any, alphas: np.ndarray) -> np.ndarray:
         if y.ndim == 2:
             return skglm.MultiTaskLasso(**options).path(X, y, alphas)[1]
+        if problem.case.group_sparsity:
+            return _sparse_groups(problem, X, alphas, tol)
         model = skglm.GroupLasso(size, **options)
         return np.array([model.set_params(alpha=a).fit(X, y).coef_.copy() for a in alphas]).T
 
@@ -71,6 +73,23 @@ def skglm_path(problem: Problem, tol: float) -> Solver:
         solve(column_major(X[:, : _WARM_UP_GROUPS * size]), _alphas(problem)[[0, -1]])
 
     return _solver(problem, lambda: solve(X, _alphas(problem)))._replace(compile=compile_kernels)
+
+
+def _sparse_groups(problem: Problem, X: Any, alphas: np.ndarray, tol: float) -> np.ndarray:
+    from skglm import datafits, penalties, solvers
+
+    size, tau, width = _size(problem), problem.case.group_sparsity, X.shape[1]
+    layout = np.arange(0, width + 1, size, dtype=np.int32), np.arange(width, dtype=np.int32)
+    weights = np.full(width // size, 1 - tau), np.full(width, tau / np.sqrt(size))
+    solver = solvers.GroupBCD(tol=tol, max_iter=1000, ws_strategy="fixpoint", fit_intercept=False)
+    coef, path = np.zeros(width), []
+    for alpha in alphas:
+        penalty = penalties.WeightedL1GroupL2(alpha, *weights, *layout)
+        coef = solver.solve(
+            X, problem.y, datafits.QuadraticGroup(*layout), penalty, coef, X @ coef
+        )[0]
+        path.append(coef.copy())
+    return np.transpose(path)
 
 
 def _size(problem: Problem) -> int:

@@ -4,17 +4,21 @@ It then swaps columns in place. A loop puts back those that moved, which costs l
 """
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float, Integer
+from joblib import Parallel, delayed
 from scipy import sparse
 from sklearn import linear_model
 from threadpoolctl import ThreadpoolController
 
+from experiments.benchmark.accuracy import check_paths
 from experiments.benchmark.contenders import GRAM, ONE_THREAD
 from experiments.benchmark.peers.loop import SolvePath, looped
 from experiments.benchmark.problem import Problem, Solver
 from experiments.gaps import Coefficients, PerLambda, Response
+from experiments.machine import usable_cores
 
 _STEPS_PER_RANK = 10  # its cap also sizes an allocation, so it cannot be unlimited
 
@@ -60,6 +64,37 @@ def lars_path(problem: Problem, setting: str) -> Solver:
     if setting == ONE_THREAD:  # its steps alternate between NumPy's threads and SciPy's
         solver = solver._replace(run=ThreadpoolController().wrap(limits=1)(solver.run))
     return solver._replace(reset=lambda: np.copyto(working_X, intact_X))
+
+
+def in_a_pool(problem: Problem, setting: str) -> Solver:
+    """A process for each core, each with an equal share of the responses, and one BLAS thread."""
+    shares, pool = (
+        np.array_split(np.arange(len(problem.y)), usable_cores()),
+        Parallel(usable_cores()),
+    )
+
+    def run(shares: list[np.ndarray] = shares) -> list[Coefficients]:
+        parts = (
+            replace(problem, y=problem.y[own], lambdas=problem.lambdas[own])
+            for own in shares
+            if own.size
+        )
+        return [
+            path
+            for part in pool(delayed(paths_of)(part, setting) for part in parts)
+            for path in part
+        ]
+
+    def start_processes() -> None:
+        run([own[:1] for own in shares])
+
+    return Solver(run, lambda paths: check_paths(problem, paths), compile=start_processes)
+
+
+def paths_of(problem: Problem, setting: str = "no Gram") -> list[Coefficients]:
+    solver = lars_path(problem, setting)
+    solver.set_up()
+    return solver.run()
 
 
 def _interpolate(

@@ -84,7 +84,7 @@ FITS = {
     "squared": (sj.lasso, {}),
     "logistic": (sj.logistic, {}),
     "groups": (sj.lasso, {"groups": np.arange(12) // 2}),
-    "fista": (sj.lasso, {"solver": "fista", "max_steps": 3000}),
+    "fista": (sj.lasso, {"solver": "fista"}),
     "sparse": (sj.lasso, {}),
     "logistic groups": (sj.logistic, {"groups": np.arange(12) // 2}),
 }
@@ -94,7 +94,7 @@ FITS = {
 @pytest.mark.parametrize("model", ["squared", "logistic", "groups", *map(slow, list(FITS)[3:])])
 def test_no_point_is_better_by_more_than_the_gap(model, dtype):
     fit, options = FITS[model]
-    solve = jax.jit(partial(fit, fit_intercept=True, **options))
+    solve = jax.jit(partial(fit, fit_intercept=True, max_steps=3000, **options))
     loss, size = "squared" if fit is sj.lasso else "logistic", 1 + ("groups" in options)
     converged = 0
     for family in ("smooth basis", "powers of a year", "unpenalised pair", "large means"):
@@ -113,7 +113,7 @@ def test_no_point_is_better_by_more_than_the_gap(model, dtype):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_no_feature_of_a_better_point_is_discarded(loss, dtype):
-    fit = jax.jit(partial(FITS[loss][0], fit_intercept=True))
+    fit = jax.jit(partial(FITS[loss][0], fit_intercept=True, max_steps=3000))
     screen = jax.jit(partial(sj.screen, loss=loss, fit_intercept=True))
     for seed in range(10 if dtype == "float64" else 4):
         X, y, lam, weight = hard_problem("unpenalised pair", seed, dtype, loss)

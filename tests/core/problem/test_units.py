@@ -23,6 +23,8 @@ MODELS = {
     "fista": (partial(sj.lasso, solver="fista"), {}),
     "sparse": (sj.lasso, {"fit_intercept": True}),
     "gram": (sj.lasso, {}),
+    "sparse groups": (sj.lasso, GROUPS | {"group_sparsity": 0.5}),
+    "poisson": (sj.poisson, {"fit_intercept": True}),
 }
 # Powers of ten for X and y in float32. In float64 they are eight times as large.
 POWERS = [(6, 6), (-12, -12), (0, 12), (15, 15), (30, 0), (-30, 0), (0, 30), (0, -30), (14, -14)]
@@ -35,8 +37,8 @@ def test_powers_of_ten(name, dtype):
     X = rng.normal(size=(80, 12))
     y = X[:, :3] @ rng.normal(size=(3, 2) if name == "multitask" else 3)
     y = y + rng.normal(size=y.shape)
-    loss = name if name in ("logistic", "multitask") else "squared"
-    y = y > 0 if loss == "logistic" else y
+    loss = name if name in ("logistic", "multitask", "poisson") else "squared"
+    y = {"logistic": y > 0, "poisson": np.abs(y)}.get(loss, y)
 
     def solve(x_unit, y_unit):
         design, response = (X * x_unit).astype(dtype), (y * y_unit).astype(dtype)
@@ -46,6 +48,8 @@ def test_powers_of_ten(name, dtype):
         assert result.converged
         kept = sj.screen(design, response, result.coef, lam, 0.95 * lam, loss=loss, **model)
         coef, intercept = (np.asarray(each, float) / y_unit for each in result[1:3])
+        if loss == "poisson":  # the units of counts go into the intercept
+            coef, intercept = coef * y_unit, intercept * y_unit - np.log(y_unit)
         return coef * x_unit, intercept, np.asarray(kept)
 
     plain = solve(1, 1)

@@ -21,7 +21,7 @@ N, P, LANES = 60, 100, 32
 def by_gram_alone(X, y, lambdas, warm_start=None, **model):
     data = check_data(X, y, model)
     settings = check_settings(data, warm_start=warm_start)
-    return fit(data, lambdas, replace(settings, only_gram=True))
+    return fit(data, lambdas, replace(settings, is_brief=True))
 
 
 def batch(seed=0):

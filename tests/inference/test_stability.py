@@ -1,0 +1,89 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import reference
+from sasvi_jax._inputs.data import check_data
+from sasvi_jax.inference import _stability, stability_selection
+from sasvi_jax.plots import plot_stability
+
+KEY, N, P = jax.random.key(0), 81, 150
+
+
+def planted(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(N, P))
+    return X * rng.uniform(0.5, 2, P) + 1, X[:, :3] @ [2, -2, 1.5] + rng.normal(size=N)
+
+
+def halves(X, y, strata, count):
+    return np.asarray(_stability._draw_halves(KEY, check_data(X, y, {}), strata, count=count)[0])
+
+
+def test_against_a_loop_of_lars_on_the_same_halves():
+    X, y = planted(0)
+    result = stability_selection(KEY, X, y, max_features=8, n_subsamples=32)
+    counts = np.zeros((100, P))
+    for rows in halves(X, y, np.zeros(N, bool), 32) > 0:
+        own = (X[rows] - X[rows].mean(axis=0)) / X[rows].std(axis=0)
+        supports = (
+            reference.lars_solutions(own, y[rows] - y[rows].mean(), result.lambdas * rows.mean())
+            != 0
+        )
+        counts += supports[np.minimum(np.arange(100), np.argmax(supports.sum(axis=1) > 8) - 1)]
+    assert_allclose(result.path, counts / 32)
+    assert_allclose(result.probability, counts.max(axis=0) / 32)
+    assert result.expected_false(0.75) == pytest.approx(8**2 / (0.5 * P), rel=0.1)
+    assert repr(result) == "StabilitySelection(path=float64[100, 150], converged=32 of 32)"
+    legend = plot_stability(result, threshold=0.9).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == [f"feature {j}" for j in range(3)]
+
+
+def test_false_selections_stay_under_the_bound():
+    runs = [
+        stability_selection(KEY, *planted(seed), max_features=8, n_subsamples=32)
+        for seed in range(20)
+    ]
+    selected = np.array([run.select(0.8) for run in runs])
+    assert selected[:, :3].mean() > 0.9
+    assert selected[:, 3:].sum(axis=1).mean() <= runs[0].expected_false(0.8)
+
+
+def test_halves_are_complementary_and_stratified():
+    X, y = planted(0)
+    rows = halves(X, y, y > 2, 10)
+    assert not (rows[::2] * rows[1::2]).any()
+    assert set(rows @ (y > 2)) == {np.sum(y > 2) // 2}
+    assert set(rows @ (y <= 2)) == {np.sum(y <= 2) // 2}
+    assert len(np.unique(rows, axis=0)) == 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{"weakness": 0.5}, {"loss": "logistic"}, {"groups": np.arange(P) // 3}]
+)
+def test_variants_find_the_signal_also_under_jit(options):
+    X, y = planted(1)
+    X[:, -1], y = 7, y > 0 if "loss" in options else y
+
+    def select(X):
+        return stability_selection(KEY, X, y, max_features=6, n_subsamples=16, **options)
+
+    result = select(X)
+    assert result.converged.all()
+    assert result.probability[:2].min() >= 0.8
+    assert result.probability[-1] == 0 or "groups" in options
+    assert_allclose(jax.jit(select)(X).path, result.path)
+
+
+def test_bad_arguments_are_named():
+    X, y = planted(0)
+    for message, arguments in {
+        "weakness": {"weakness": 0},
+        "n_subsamples": {"n_subsamples": 1},
+        "at least 4 rows": {"X": X[:3], "y": y[:3]},
+        "2 rows of each class": {"y": y == y.max(), "loss": "logistic"},
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            stability_selection(KEY, **{"X": X, "y": y, "max_features": 5} | arguments)
