@@ -8,7 +8,7 @@ VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2
 # The version is in the name, so that another Python gets a fresh environment.
 CREATED := $(VENV)/created-with-$(VERSION)
 
-.PHONY: demo test test-all lint
+.PHONY: demo docs test test-slow test-all lint
 
 demo: $(VENV)/installed-experiments
 	$(BIN)/python -m experiments.demo
@@ -17,8 +17,14 @@ demo: $(VENV)/installed-experiments
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "not slow" $(PYTEST_ARGS)
 
+test-slow: $(VENV)/installed-dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m slow $(PYTEST_ARGS)
+
 test-all: $(VENV)/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(PYTEST_ARGS)
+
+docs: $(VENV)/installed-dev
+	$(BIN)/mkdocs build --strict
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -22,7 +22,7 @@ from sasvi_jax._selection.criteria import InformationCriteria, information_crite
 from sasvi_jax._selection.cross_validation import CrossValidation, cross_validate
 from sasvi_jax._selection.refit import refit
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CompactResult",

@@ -36,9 +36,17 @@ def plot_path(
 ) -> Axes:
     """Draw each coefficient that is ever nonzero against λ.
 
-    The `highlight` features that grow largest get a colour and a legend entry; the rest are grey.
-    With the fit's `groups` it draws the norm of each group, and `feature_names` names the groups in
-    the order of their sorted labels. For a multi-task path it draws the norm of each feature's row.
+    For a multi-task path it draws the norm of each feature's row.
+
+    Args:
+        result: one path, dense or compact.
+        ax: the axes to draw on. The default is a new figure.
+        feature_names: a name for each feature, or for each group in the order of the sorted labels.
+        highlight: how many of the largest get a colour and a legend entry. The rest are grey.
+        groups: those of the fit, to draw the norm of each group.
+
+    Returns:
+        The axes.
     """
     lambdas, order = _descending(result.lambdas)
     features, coef = _active_coefficients(result)
@@ -81,9 +89,18 @@ def plot_kept(
 ) -> Axes:
     """Draw how many features the rule kept at each λ, above the support that no rule can beat.
 
-    `solver="auto"` also discards by a bound of its own, a block of λ's at a time. To compare
-    rules, solve with "fista", which screens each λ from the one before. Draw the paths on one
-    `Axes`, each with its `label`, and leave `support` on for only one of them.
+    `solver="auto"` also discards by a bound of its own, a block of λ's at a time. To compare rules,
+    solve with "fista", which screens each λ from the one before. Draw the paths on one `Axes`, each
+    with its `label`, and leave `support` on for only one of them.
+
+    Args:
+        result: one path, dense or compact.
+        ax: the axes to draw on. The default is a new figure.
+        label: the name of the curve in the legend.
+        support: whether to draw the size of the support too.
+
+    Returns:
+        The axes.
     """
     lambdas, order = _descending(result.lambdas)
     ax = _lambda_axes(ax, "features")
@@ -102,7 +119,15 @@ def plot_kept(
 
 
 def plot_cross_validation(validation: CrossValidation, ax: Axes | None = None) -> Axes:
-    """Draw the held-out loss, a band of one standard error, and the two choices of λ."""
+    """Draw the held-out loss, a band of one standard error, and the two choices of λ.
+
+    Args:
+        validation: from `cross_validate`.
+        ax: the axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+    """
     lambdas, order = _descending(validation.lambdas)
     mean = np.asarray(validation.mean_loss)[order]
     error = np.asarray(validation.standard_error)[order]

@@ -56,10 +56,27 @@ def paths_over_responses(
     max_features: int | None = None,
     **model: Unpack[ModelOptions],
 ) -> Any:
-    """`jax.vmap` of a path over the rows of `Y` (batch, n), spread along `axis` of `mesh`.
+    """Solve a path for each row of Y, with the rows spread over the devices of a mesh.
 
-    Every device holds X, and none communicates during the solve. `lambdas` is (L,), (batch, L),
-    or None for each response's own grid. `axis` may be left out if the mesh has only one.
+    Every device holds X, and none communicates during the solve.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        Y: of shape (batch, n).
+        lambdas: of shape (L,) or (batch, L). The default is each response's own grid.
+        mesh: the devices.
+        axis: the axis of the mesh to use, if it has several.
+        loss: "squared", "logistic" or "poisson".
+        rule: as in `lasso_path`.
+        solver: as in `lasso_path`.
+        tol: as in `lasso_path`.
+        max_steps: as in `lasso_path`.
+        max_nonzero: as in `lasso_path`.
+        max_features: as in `lasso_path`.
+        **model: the model options of `lasso_path`.
+
+    Returns:
+        A result with a leading axis over the responses.
     """
     check_choice("loss", loss, ("squared", "logistic", "poisson"))
     shards, Y = _shards(mesh, axis), real_array("Y", Y)
@@ -101,10 +118,24 @@ def path_over_features(
     max_features: int | None = None,
     **model: Unpack[ModelOptions],
 ) -> PathResult:
-    """One path, with the columns of a dense X spread along `axis` of `mesh`.
+    """Solve one path, with the columns of X spread over the devices of a mesh.
 
-    X is a host array, of which each device reads its own columns, or a `jax.Array` that is
-    already sharded. It is never gathered. The result is not differentiable.
+    Args:
+        X: dense. A host array, of which each device reads its own columns, or a `jax.Array` that is
+            already sharded. It is never gathered.
+        y: of shape (n,).
+        lambdas: positive, in any order. The default is `lambda_grid`.
+        mesh: the devices.
+        axis: the axis of the mesh to use, if it has several.
+        loss: "squared", "logistic" or "poisson".
+        rule: as in `lasso_path`.
+        tol: as in `lasso_path`.
+        max_steps: as in `lasso_path`.
+        max_features: as in `lasso_path`.
+        **model: the model options of `lasso_path`, but for `groups`.
+
+    Returns:
+        A `PathResult` whose `coef` is sharded like X. It is not differentiable.
     """
     shards, data = _shards(mesh, axis), _check_without_reading(X, y, model, loss)
     if not isinstance(data.design, DenseDesign):

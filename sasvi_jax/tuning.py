@@ -69,18 +69,24 @@ def tune_lambda(
     held_out: Any = None,
     **options: Any,
 ) -> Tuning:
-    """Descends the validation loss in log λ, in one compiled loop.
+    """Descend the validation loss in log λ, in one compiled loop.
+
+    As in `cross_validate`, λ is on the scale of all the rows, so `lasso(X, y, best)` is the final
+    fit.
 
     Args:
-        optimizer: any Optax optimiser, also one with a line search such as `optax.lbfgs()`.
-            One whose steps are proportional to its parameters, which start at 0, is an error.
-        lam: the start, by default λ_max / 10. Above λ_max the gradient is zero.
-        steps: the length of the history.
-        folds: as in `cross_validate`; 5 by default.
+        X: dense or sparse, of shape (n, p).
+        y: of shape (n,).
+        optimizer: any Optax optimiser, also one with a line search such as `optax.lbfgs()`. One
+            whose steps are proportional to its parameters, which start at 0, is an error.
+        lam: the start. The default is λ_max / 10. Above λ_max the gradient is zero.
+        steps: the length of the history. There is no early stop.
+        folds: as in `cross_validate`. The default is 5.
         held_out: in place of `folds`, a boolean mask of the rows to validate on.
         **options: passed to `cross_validate`: `loss`, the solver's options and the model's.
 
-    As in `cross_validate`, λ is on the scale of all the rows: refit with `lasso(X, y, best)`.
+    Returns:
+        The best λ that was met, and the history.
     """
     X, y, lambda_max = _check_data(X, y, options)
     if lam is None:
@@ -104,6 +110,19 @@ def tune_penalty_weight(
     With `groups` there is one weight a group. The start is the option `penalty_weight`, or its
     default. Weights of 0 and inf stay as they are, and a feature that is zero in every fold has no
     gradient.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        y: of shape (n,).
+        optimizer: as in `tune_lambda`.
+        lam: the fixed λ, which must be below λ_max.
+        steps: the length of the history. There is no early stop.
+        folds: as in `cross_validate`. The default is 5.
+        held_out: in place of `folds`, a boolean mask of the rows to validate on.
+        **options: passed to `cross_validate`: `loss`, the solver's options and the model's.
+
+    Returns:
+        The best weights that were met, and the history.
     """
     X, y, lambda_max = _check_data(X, y, options)
     start = options.get("penalty_weight")

@@ -1,6 +1,7 @@
 """What a user sees in an editor and at a prompt."""
 
 import doctest
+import inspect
 import re
 from importlib import import_module
 from pathlib import Path
@@ -56,3 +57,18 @@ def test_a_result_prints_one_line_also_under_a_trace():
 
 def test_the_version_has_three_numbers():
     assert re.fullmatch(r"\d+\.\d+\.\d+", sj.__version__)
+
+
+PUBLIC = [
+    "sasvi_jax",
+    *(f"sasvi_jax.{x}" for x in ("estimators", "inference", "plots", "sharding", "tuning")),
+]
+
+
+@pytest.mark.parametrize("module", list(map(import_module, PUBLIC)), ids=PUBLIC)
+def test_every_public_function_documents_its_arguments_and_its_result(module):
+    for function in filter(inspect.isfunction, (getattr(module, name) for name in module.__all__)):
+        text = inspect.getdoc(function)
+        documented = re.findall(r"^    \**(\w+): ", text.split("Returns:")[0], re.MULTILINE)
+        assert documented == list(inspect.signature(function).parameters), function
+        assert "Returns:" in text, function

@@ -43,25 +43,46 @@ def lasso_path(
 ) -> PathResult | CompactResult:
     """Minimise ½ Σ wᵢ (yᵢ − xᵢβ − b)² + λ Σ vⱼ (ρ|βⱼ| + ½(1 − ρ)βⱼ²) for each λ.
 
+    Neither w nor v is rescaled. Every solution comes with a duality gap for the whole problem.
+
     Args:
-        X: (n, p), dense or sparse.
-        y: (n,). Use `jax.vmap` for many responses.
-        lambdas: positive, in any order. The default is `lambda_grid(X, y, **model)`.
-        rule: "sasvi", "safe", "dpp", "edpp", "gap_safe", "strong" or "none".
-        solver: "auto", or the paper's scheme with "fista" or "ista".
-        tol: the duality gap to certify, relative to the objective at β = 0. The default is
-            1e-8 in float64 and 1e-4 in float32.
+        X: dense or sparse, of shape (n, p).
+        y: of shape (n,). Use `batched` or `jax.vmap` for many responses.
+        lambdas: positive, in any order. The default is `lambda_grid`.
+        rule: the screening rule: "sasvi", "safe", "dpp", "edpp", "gap_safe", "strong" or "none".
+        solver: "auto" is an active-set method. "ista" and "fista" are the paper's screened scan.
+        tol: the duality gap to certify, relative to the objective at β = 0. The default is 1e-8 in
+            float64 and 1e-4 in float32.
         max_steps: the limit on solver steps for each λ.
-        max_nonzero: if given, the result is a `CompactResult` with this many places for each λ.
-        **model: `l1_ratio` (ρ), `fit_intercept`, `standardize`, `sample_weight` (w),
-            `penalty_weight` (v), `positive`, and `groups`: an integer label for each feature, which
-            puts the Euclidean norm of each group in the place of |βⱼ|.
+        fixed_steps: if given, ISTA or FISTA takes exactly this many steps for each λ, in place of
+            `max_steps`, and the program has no `while` loop.
+        max_features: if given, the path stops before the first λ with more penalised features, or
+            groups, than this. The later rows have the status `STOPPED`.
+        max_nonzero: if given, the result is compact, with this many places for each λ.
+        **model: the model options below.
 
     Returns:
-        A `PathResult` or a `CompactResult`.
+        A `PathResult` with a row for each λ, or a `CompactResult` if `max_nonzero` is given.
 
-    >>> lasso_path([[1.0, 0.0], [0.0, 1.0]], [3.0, 1.0], [2.0, 0.5]).coef.tolist()
-    [[1.0, 0.0], [2.5, 0.5]]
+    Keyword Args:
+        l1_ratio (float): ρ, in (0, 1]. The default of 1 is the Lasso.
+        fit_intercept (bool): whether to fit an unpenalised b. It is off by default. A dense X is
+            copied once, to centre it.
+        standardize (bool): whether to penalise as if each column had variance 1. The coefficients
+            keep the scale of X, and a constant column gets 0.
+        sample_weight (array): w ≥ 0, of shape (n,). An integer weight repeats its row.
+        penalty_weight (array): v ≥ 0, for each feature or group. 0 is unpenalised, and `inf` is
+            excluded. The default is 1, or √size for a group.
+        positive (bool): whether to require β ≥ 0.
+        groups (array): an integer label for each feature. The Euclidean norm of each group then
+            takes the place of |βⱼ|.
+        group_sparsity (float): τ in [0, 1), which makes a group's norm τ‖β‖₁/√size + (1 − τ)‖β‖₂,
+            the sparse group Lasso.
+        offset (array): of shape (n,), added to Xβ + b.
+
+    Examples:
+        >>> lasso_path([[1.0, 0.0], [0.0, 1.0]], [3.0, 1.0], [2.0, 0.5]).coef.tolist()
+        [[1.0, 0.0], [2.5, 0.5]]
     """
     data = check_data(X, y, model)
     settings = check_settings(
@@ -99,7 +120,24 @@ def lasso(
     warm_start: Any = None,
     **model: Unpack[ModelOptions],
 ) -> PathResult | CompactResult:
-    """`lasso_path` for one λ, without the leading axis. `warm_start` is a (p,) first guess."""
+    """Solve the problem of `lasso_path` for one λ.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        y: of shape (n,).
+        lam: a positive number.
+        rule: as in `lasso_path`.
+        solver: as in `lasso_path`.
+        tol: as in `lasso_path`.
+        max_steps: as in `lasso_path`.
+        fixed_steps: as in `lasso_path`.
+        max_nonzero: as in `lasso_path`.
+        warm_start: a first guess of the coefficients. The result is never worse than it.
+        **model: the model options of `lasso_path`.
+
+    Returns:
+        A `PathResult` or a `CompactResult`, without the axis over λ.
+    """
     data = check_data(X, y, model)
     settings = check_settings(
         data, rule, solver, tol, max_steps, max_nonzero, warm_start, fixed_steps=fixed_steps
@@ -129,9 +167,23 @@ def logistic_path(
     max_nonzero: int | None = None,
     **model: Unpack[ModelOptions],
 ) -> PathResult | CompactResult:
-    """`lasso_path` with the loss Σ wᵢ log(1 + exp(−yᵢ(xᵢβ + b))).
+    """Solve `lasso_path` with the loss Σ wᵢ log(1 + exp(−yᵢ(xᵢβ + b))).
 
-    `y` holds -1 and 1, or 0 and 1. `rule` is "sasvi", "gap_safe", "strong" or "none".
+    Args:
+        X: dense or sparse, of shape (n, p).
+        y: the labels −1 and 1, or 0 and 1, of shape (n,).
+        lambdas: positive, in any order. The default is `lambda_grid`.
+        rule: "sasvi", "gap_safe", "strong" or "none".
+        solver: as in `lasso_path`.
+        tol: as in `lasso_path`.
+        max_steps: as in `lasso_path`.
+        fixed_steps: as in `lasso_path`.
+        max_features: as in `lasso_path`.
+        max_nonzero: as in `lasso_path`.
+        **model: the model options of `lasso_path`.
+
+    Returns:
+        A `PathResult` with a row for each λ, or a `CompactResult` if `max_nonzero` is given.
     """
     data = check_data(X, y, model, "logistic")
     settings = check_settings(
@@ -169,7 +221,24 @@ def logistic(
     warm_start: Any = None,
     **model: Unpack[ModelOptions],
 ) -> PathResult | CompactResult:
-    """`logistic_path` for one λ, without the leading axis. `warm_start` is a (p,) first guess."""
+    """Solve the problem of `logistic_path` for one λ.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        y: the labels −1 and 1, or 0 and 1, of shape (n,).
+        lam: a positive number.
+        rule: "sasvi", "gap_safe", "strong" or "none".
+        solver: as in `lasso_path`.
+        tol: as in `lasso_path`.
+        max_steps: as in `lasso_path`.
+        fixed_steps: as in `lasso_path`.
+        max_nonzero: as in `lasso_path`.
+        warm_start: a first guess of the coefficients. The result is never worse than it.
+        **model: the model options of `lasso_path`.
+
+    Returns:
+        A `PathResult` or a `CompactResult`, without the axis over λ.
+    """
     data = check_data(X, y, model, "logistic")
     settings = check_settings(
         data, rule, solver, tol, max_steps, max_nonzero, warm_start, fixed_steps=fixed_steps
@@ -212,7 +281,28 @@ def poisson_path(
     max_nonzero: int | None = None,
     **model: Unpack[ModelOptionsButOffset],
 ) -> PathResult | CompactResult:
-    """`lasso_path` with the loss Σ wᵢ (exp(ηᵢ) − yᵢηᵢ), where η = Xβ + b + offset."""
+    """Solve `lasso_path` with the loss Σ wᵢ (exp(ηᵢ) − yᵢηᵢ), where η = Xβ + b + offset.
+
+    The gap is relative to half the deviance at β = 0. If all counts are 0, no intercept is best,
+    and the one that is returned makes every mean 0.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        y: counts of shape (n,). They must not be negative, and need not be whole.
+        lambdas: positive, in any order. The default is `lambda_grid`.
+        offset: of shape (n,), such as the logarithm of each exposure.
+        rule: "sasvi", "gap_safe", "strong" or "none".
+        solver: as in `lasso_path`.
+        tol: as in `lasso_path`.
+        max_steps: as in `lasso_path`.
+        fixed_steps: as in `lasso_path`.
+        max_features: as in `lasso_path`.
+        max_nonzero: as in `lasso_path`.
+        **model: the model options of `lasso_path`.
+
+    Returns:
+        A `PathResult` with a row for each λ, or a `CompactResult` if `max_nonzero` is given.
+    """
     data = check_data(X, y, {**model, "offset": offset}, "poisson")
     settings = check_settings(
         data,
@@ -262,7 +352,25 @@ def poisson(
     warm_start: Any = None,
     **model: Unpack[ModelOptionsButOffset],
 ) -> PathResult | CompactResult:
-    """`poisson_path` for one λ, without the leading axis. `warm_start` is a (p,) first guess."""
+    """Solve the problem of `poisson_path` for one λ.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        y: counts of shape (n,). They must not be negative, and need not be whole.
+        lam: a positive number.
+        offset: of shape (n,), such as the logarithm of each exposure.
+        rule: "sasvi", "gap_safe", "strong" or "none".
+        solver: as in `lasso_path`.
+        tol: as in `lasso_path`.
+        max_steps: as in `lasso_path`.
+        fixed_steps: as in `lasso_path`.
+        max_nonzero: as in `lasso_path`.
+        warm_start: a first guess of the coefficients. The result is never worse than it.
+        **model: the model options of `lasso_path`.
+
+    Returns:
+        A `PathResult` or a `CompactResult`, without the axis over λ.
+    """
     data = check_data(X, y, {**model, "offset": offset}, "poisson")
     settings = check_settings(
         data, rule, solver, tol, max_steps, max_nonzero, warm_start, fixed_steps=fixed_steps
@@ -285,8 +393,22 @@ def multitask_lasso_path(
 ) -> PathResult:
     """Minimise ½‖Y − XB‖² + λ Σ vⱼ (ρ‖Bⱼ‖ + ½(1 − ρ)‖Bⱼ‖²), where Bⱼ is the row of feature j.
 
-    Y has shape (n, T), and its T tasks share one support. `coef` has shape (L, p, T), and
-    `intercept` (L, T). The other arguments are those of `lasso_path`.
+    The tasks share one support.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        Y: of shape (n, T), with a column for each task.
+        lambdas: positive, in any order. The default is `lambda_grid`.
+        rule: as in `lasso_path`.
+        solver: as in `lasso_path`.
+        tol: as in `lasso_path`.
+        max_steps: as in `lasso_path`.
+        fixed_steps: as in `lasso_path`.
+        max_features: as in `lasso_path`.
+        **model: the model options of `lasso_path`.
+
+    Returns:
+        A `PathResult` whose `coef` has shape (L, p, T), and whose `intercept` has shape (L, T).
     """
     data = check_data(X, Y, model, "multitask")
     settings = check_settings(
@@ -308,7 +430,23 @@ def multitask_lasso(
     warm_start: Any = None,
     **model: Unpack[ModelOptions],
 ) -> PathResult:
-    """`multitask_lasso_path` for one λ, without the leading axis. `warm_start` is (p, T)."""
+    """Solve the problem of `multitask_lasso_path` for one λ.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        Y: of shape (n, T), with a column for each task.
+        lam: a positive number.
+        rule: as in `lasso_path`.
+        solver: as in `lasso_path`.
+        tol: as in `lasso_path`.
+        max_steps: as in `lasso_path`.
+        fixed_steps: as in `lasso_path`.
+        warm_start: a first guess of the coefficients. The result is never worse than it.
+        **model: the model options of `lasso_path`.
+
+    Returns:
+        A `PathResult` whose `coef` has shape (p, T).
+    """
     data = check_data(X, Y, model, "multitask")
     settings = check_settings(
         data, rule, solver, tol, max_steps, None, warm_start, fixed_steps=fixed_steps

@@ -40,11 +40,12 @@ def batched(
         A function that returns what `jax.vmap(function, in_axes)` returns. If that holds fits of
         which some did not converge, it raises one `ConvergenceWarning`.
 
-    >>> import numpy as np
-    >>> import sasvi_jax as sj
-    >>> X, Y = sj.gram_design(np.eye(2)), np.array([[3.0, 1.0], [0.0, -2.0]])
-    >>> sj.batched(lambda y: sj.lasso(X, y, 0.5))(Y).coef.tolist()
-    [[2.5, 0.5], [0.0, -1.5]]
+    Examples:
+        >>> import numpy as np
+        >>> import sasvi_jax as sj
+        >>> X, Y = sj.gram_design(np.eye(2)), np.array([[3.0, 1.0], [0.0, -2.0]])
+        >>> sj.batched(lambda y: sj.lasso(X, y, 0.5))(Y).coef.tolist()
+        [[2.5, 0.5], [0.0, -1.5]]
     """
     jax.vmap(function, in_axes)  # it checks both
     chunk_size = None if chunk_size is None else static_count("chunk_size", chunk_size)

@@ -41,6 +41,15 @@ def lambda_max(
     """The least λ at which every penalised coefficient is zero.
 
     Unpenalised features and the intercept are fitted first. Invalid values under a trace give NaN.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        y: of shape (n,).
+        loss: "squared", "logistic", "poisson", or "multitask" for a y of shape (n, T).
+        **model: the model options of `lasso_path`.
+
+    Returns:
+        λ_max.
     """
     data = check_data(X, y, model, loss)
     largest = checked_lambda_max(data)
@@ -58,9 +67,21 @@ def lambda_grid(
     loss: LossName = "squared",
     **model: Unpack[ModelOptions],
 ) -> Float[Array, " num"]:
-    """`num` values from λ_max down to `min_ratio` times it, with "linear" or "log" spacing.
+    """The default grid of a path, from λ_max down.
 
     If λ_max is 0, every λ has the same solution and the grid starts at 1.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        y: of shape (n,).
+        num: the number of values.
+        min_ratio: the last value over the first, in (0, 1].
+        spacing: "linear" or "log".
+        loss: "squared", "logistic", "poisson", or "multitask" for a y of shape (n, T).
+        **model: the model options of `lasso_path`.
+
+    Returns:
+        `num` values of λ, in descending order.
     """
     data = check_data(X, y, model, loss)
     check_choice("spacing", spacing, ("linear", "log"))

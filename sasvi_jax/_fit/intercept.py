@@ -1,5 +1,6 @@
 """The intercept for the caller's X and y, and what its rounding adds to the gap."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -50,7 +51,8 @@ def with_callers_intercept(
 
         still = lax.stop_gradient((total, size, values, shift))
         matters = _cost(problem, terms * u * still[1]).max() > _NEGLIGIBLE * tol
-        correction, left = loops.switch(most(matters.astype(jnp.int32)), [plainly, exactly], *still)
+        ways: list[Callable[..., tuple[Array, Array]]] = [plainly, exactly]
+        correction, left = loops.switch(most(matters.astype(jnp.int32)), ways, *still)
         intercept = (intercept - correction) - total
         error += left + u * (jnp.abs(correction) + jnp.abs(intercept))
     intercept += units.y_shift[None]

@@ -22,9 +22,17 @@ from sasvi_jax._problem.data import Design
 class PathResult(NamedTuple):
     """Solutions in the order of the caller's λ's. `lasso` leaves out the axis over λ.
 
-    `gap` is the duality gap of the whole problem over the objective at β = 0, and `converged`
-    is `gap <= tol`. `n_kept` counts the features that the rule could not discard. For the
-    multi-task Lasso, `coef`, `intercept` and the predictions end in an axis over the tasks.
+    For the multi-task Lasso, `coef`, `intercept` and the predictions end in an axis over the tasks.
+
+    Attributes:
+        lambdas: (L,).
+        coef: (L, p).
+        intercept: (L,), and 0 without `fit_intercept`.
+        gap: the duality gap of the whole problem, over the objective at β = 0.
+        converged: whether `gap <= tol`.
+        status: a `Status` for each λ.
+        n_kept: the number of features that were not discarded.
+        n_steps: pivots, sweeps over the groups, Newton steps or gradient steps.
     """
 
     lambdas: Float[Array, "*L"]
@@ -59,7 +67,8 @@ class PathResult(NamedTuple):
 class CompactResult:
     """As `PathResult`, with each solution as `values` at `indices`, largest first.
 
-    Unused places hold index 0 and value 0.
+    Unused places hold index 0 and value 0. A solution with more nonzeros than places keeps the
+    largest, and has the status `OVERFLOW` and an infinite gap.
     """
 
     lambdas: Float[Array, "*L"]

@@ -4,12 +4,22 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The values of a result's `status`."""
+    """The values of a result's `status`.
+
+    Attributes:
+        CONVERGED: the gap is at most `tol`.
+        MAX_STEPS: the steps ran out, so raise `max_steps`.
+        STALLED: rounding stops the gap from falling, so raise `tol` or use float64.
+        INVALID_INPUT: the coefficients are NaN. The same call outside a trace names the cause.
+        OVERFLOW: the solution has more nonzeros than `max_nonzero`.
+        STOPPED: the path ended at `max_features`, and this row holds its last solution, or zeros.
+        UNBOUNDED: `refit` found that no unpenalised fit exists.
+    """
 
     CONVERGED = 0
-    MAX_STEPS = 1  # raise `max_steps`
-    STALLED = 2  # rounding stops the gap from falling: raise `tol`, or use float64
-    INVALID_INPUT = 3  # the coefficients are NaN; the same call outside a trace names the cause
-    OVERFLOW = 4  # the solution has more nonzeros than `max_nonzero`
-    STOPPED = 5  # the path ended at `max_features`, and this row holds its last solution
-    UNBOUNDED = 6  # from `refit`: no unpenalised fit exists
+    MAX_STEPS = 1
+    STALLED = 2
+    INVALID_INPUT = 3
+    OVERFLOW = 4
+    STOPPED = 5
+    UNBOUNDED = 6

@@ -67,6 +67,13 @@ def gram_design(X: Any, *, fit_intercept: bool = False) -> GramDesign:
 
     Pass the result in place of X. It speeds up squared-loss fits with this `fit_intercept` and no
     `sample_weight`; any other fit uses X alone.
+
+    Args:
+        X: dense, of shape (n, p).
+        fit_intercept: that of the fits which it should serve.
+
+    Returns:
+        A design that goes wherever X does, also through `jit`. Do not change its arrays.
     """
     if is_sparse(X):
         raise TypeError("X must be dense; prepare a sparse X with sparse_design")

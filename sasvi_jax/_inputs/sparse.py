@@ -24,6 +24,12 @@ def sparse_design(X: Any) -> SparseDesign:
     """Convert a SciPy, BCOO or BCSR matrix once, to pass it to many fits or through `jit`.
 
     Numbers at one position are summed, repeated booleans are one True, and `X` is left unchanged.
+
+    Args:
+        X: a SciPy sparse matrix, a `BCOO` or a `BCSR`.
+
+    Returns:
+        A design that goes wherever X does.
     """
     return jax.tree.map(jnp.asarray, tile_matrix(X))
 

@@ -5,7 +5,7 @@ r = aP + e, so that |⟨x, r⟩| ≤ |a·(Px)| + ‖x‖‖e‖. docs/mathematic
 """
 
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -92,7 +92,7 @@ def bounded_levels(
     """Upper bounds on `exact_levels`, from the probes' correlations."""
     weights, remainder, error_scale = expansion
     # As a sum, this fuses with what follows, and a product so thin would be no faster.
-    known = sum(weights[:, k, None] * row[None] for k, row in enumerate(correlations))
+    known = reduce(jnp.add, (weights[:, k, None] * row[None] for k, row in enumerate(correlations)))
     unknown = (
         remainder[:, None] * problem.spectral_bound[None]
         + error_scale[:, None] * problem.penalty.dual_norm(problem.unit_error)[None]

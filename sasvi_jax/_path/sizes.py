@@ -1,4 +1,4 @@
-"""The static sizes of a solve, chosen from the shapes alone. docs/performance.md has them."""
+"""The static sizes of a solve, chosen from the shapes alone. docs/engine.md has them."""
 
 import math
 from typing import Any, NamedTuple

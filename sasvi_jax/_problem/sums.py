@@ -114,10 +114,15 @@ def _product(vectors: Array, matrix: Array, axis: int) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def _in_blocks(vectors: Array, matrix: Array, axis: int, block: int) -> Array:
-    """A trip takes as many blocks as stay in the cache."""
+    """A trip takes as many blocks as stay in the cache. A working set takes one trip."""
     rows, width = matrix.shape[axis], matrix.shape[1 - axis]
+    if axis == 1 and matrix.size <= _CACHED_ENTRIES * 4 and vectors.ndim == 1:
+        padded = (
+            jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -rows % block)]) for x in (vectors, matrix)
+        )
+        return _by_blocks(next(padded), next(padded), axis, block)
     blocks = (
-        1 if rows <= 32 * block else min(max(_CACHED_ENTRIES // (block * width), 1), rows // block)
+        min(max(_CACHED_ENTRIES // (block * width), 1), rows // block) if rows > 32 * block else 1
     )
     span = blocks * block
 
@@ -128,13 +133,17 @@ def _in_blocks(vectors: Array, matrix: Array, axis: int, block: int) -> Array:
         own, others = jnp.where(is_new, own, 0), lax.dynamic_slice_in_dim(matrix, first, span, axis)
         if blocks == 1:
             return lax.optimization_barrier(_product(own, others, axis))
-        own = own.reshape(*own.shape[:-1], blocks, block)
-        others = others.reshape((blocks, block, width) if axis == 0 else (width, blocks, block))
-        by_block = jax.vmap(partial(_product, axis=axis), (-2, axis))(own, others)
-        return _tree_sum(lax.optimization_barrier(by_block), _FAN_IN)
+        return _by_blocks(own, others, axis, block)
 
     trips = -(-rows // span)
     return accumulate(part, trips, compensated=blocks > 1 or trips > _PLAIN_TRIPS)
+
+
+def _by_blocks(vectors: Array, matrix: Array, axis: int, block: int) -> Array:
+    vectors = vectors.reshape(*vectors.shape[:-1], -1, block)
+    matrix = matrix.reshape((-1, block, matrix.shape[1]) if axis == 0 else (len(matrix), -1, block))
+    by_block = jax.vmap(partial(_product, axis=axis), (-2, axis))(vectors, matrix)
+    return _tree_sum(lax.optimization_barrier(by_block), _FAN_IN)
 
 
 @partial(_in_blocks.defjvp, symbolic_zeros=True)

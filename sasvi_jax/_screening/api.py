@@ -39,14 +39,27 @@ def sasvi_bounds(
     loss: LossName = "squared",
     **model: Unpack[ModelOptions],
 ) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
-    """Upper bounds `(u_plus, u_minus)` on ⟨xⱼ, θ⟩ and ⟨-xⱼ, θ⟩ at the dual optimum θ of `lam2`.
+    """Bound ⟨xⱼ, θ⟩ and ⟨−xⱼ, θ⟩ at the dual optimum θ of `lam2`, for each feature.
 
-    Feature j is zero at `lam2` if both are below 1. `coef` is any estimate of the solution at
-    `lam1`; at the exact one these are the bounds of Theorem 3 in Liu et al. (2014). Invalid
-    values under a trace give NaN.
+    Feature j is zero at `lam2` if both bounds are below 1. At the exact solution they are those of
+    Theorem 3 in Liu et al. (2014). They are differentiable, and invalid values under a trace give
+    NaN.
 
     With model options the bounds are divided by each feature's ℓ₁ weight, so that 1 keeps its
-    meaning. With `positive`, `u_minus` is 0. With groups or tasks, both bound the group's norm.
+    meaning, and they are infinite for an unpenalised feature. With `positive`, the second is 0.
+    With groups or tasks, both bound the group's norm.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        y: of shape (n,).
+        coef: any estimate of the solution at `lam1`, exact or not.
+        lam1: the λ that `coef` belongs to.
+        lam2: the λ to screen for.
+        loss: "squared", "logistic", "poisson", or "multitask" for a y of shape (n, T).
+        **model: the model options of `lasso_path`.
+
+    Returns:
+        `(u_plus, u_minus)`, each of shape (p,).
     """
     return _sasvi_bounds(*check_estimate(check_data(X, y, model, loss), coef, lam1=lam1, lam2=lam2))
 
@@ -62,10 +75,24 @@ def screen(
     loss: LossName = "squared",
     **model: Unpack[ModelOptions],
 ) -> Bool[Array, " p"]:
-    """True for each feature that `rule` keeps at `lam2`, given any estimate `coef` at `lam1`.
+    """Find the features that `rule` cannot prove to be zero at `lam2`.
 
     Every rule but "strong" is safe: what it discards is zero in every solution. Invalid values
     under a trace keep every feature.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        y: of shape (n,).
+        coef: any estimate of the solution at `lam1`, exact or not.
+        lam1: the λ that `coef` belongs to.
+        lam2: the λ to screen for.
+        rule: "sasvi", "gap_safe", "strong" or "none", and for the squared loss also "safe", "dpp"
+            or "edpp".
+        loss: "squared", "logistic", "poisson", or "multitask" for a y of shape (n, T).
+        **model: the model options of `lasso_path`.
+
+    Returns:
+        A mask of shape (p,) that is true for each feature to keep.
     """
     data = check_data(X, y, model, loss)
     check_choice("rule", rule, data.model.loss.rules)
@@ -82,10 +109,21 @@ def sure_removal(
     loss: LossName = "squared",
     **model: Unpack[ModelOptions],
 ) -> Float[Array, " p"]:
-    """For each feature, a λ_s such that it is zero for every λ in (λ_s, `lam1`].
+    """For each feature, find a λ_s such that it is zero for every λ in (λ_s, `lam1`].
 
-    `coef` is any estimate of the solution at `lam1`. The result is `lam1` where nothing can be
-    promised. Its derivative is that of the root of max(u_plus, u_minus) = 1.
+    This is Theorem 4 in Liu et al. (2014). Its derivative is that of the root of max(u_plus,
+    u_minus) = 1.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        y: of shape (n,).
+        coef: any estimate of the solution at `lam1`, exact or not.
+        lam1: the λ that `coef` belongs to.
+        loss: "squared", "logistic" or "multitask".
+        **model: the model options of `lasso_path`.
+
+    Returns:
+        λ_s, of shape (p,). It is `lam1` where nothing can be promised.
     """
     data = check_data(X, y, model, loss)
     if not data.model.loss.is_smooth:

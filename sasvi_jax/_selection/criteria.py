@@ -24,6 +24,8 @@ from sasvi_jax._problem.problem import Problem
 
 
 class InformationCriteria(NamedTuple):
+    """The degrees of freedom are the size of the support, or the trace of a ridge's hat matrix."""
+
     aic: Float[Array, " L"]
     bic: Float[Array, " L"]
     degrees_of_freedom: Float[Array, " L"]
@@ -36,10 +38,20 @@ def information_criteria(
 ) -> InformationCriteria:
     """AIC and BIC for a `lasso_path` result, given the data and model options of that fit.
 
-    With `noise_variance` they are the usual Gaussian criteria. Without it the variance is
-    estimated at each λ, and both penalties grow by n / (n − df − 1), as in the corrected AIC.
-    With p > n, BIC also charges log p for each feature (the extended BIC with γ = ½), and fits
-    with df above n / 2 are ruled out. Either keeps an interpolating fit from winning.
+    With `noise_variance` they are the usual Gaussian criteria. Without it the variance is estimated
+    at each λ, and both penalties grow by n / (n − df − 1), as in the corrected AIC. With p > n, BIC
+    also charges log p for each feature (the extended BIC with γ = ½), and fits with df above n / 2
+    are ruled out. Either keeps an interpolating fit from winning.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        y: of shape (n,).
+        result: one path from `lasso_path`, dense or compact.
+        noise_variance: the variance of the noise, if it is known.
+        **model: the model options of the fit. `groups` is not offered.
+
+    Returns:
+        AIC, BIC and the degrees of freedom for each λ, with the index of the best λ by each.
     """
     data = check_data(X, y, model)
     if data.model.groups is not None:

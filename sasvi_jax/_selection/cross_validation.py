@@ -32,14 +32,28 @@ from sasvi_jax._problem.sums import row_sum
 
 
 class CrossValidation(NamedTuple):
-    """Held-out losses: mean squared error, or mean log-loss for the logistic loss."""
+    """The result of `cross_validate`, for K folds.
+
+    Attributes:
+        lambdas: (L,).
+        fold_loss: (K, L), the mean squared error, log-loss or Poisson deviance on the held-out
+            rows.
+        mean_loss: (L,), over the folds, each by its held-out weight.
+        standard_error: (L,), of that mean.
+        index_min: the position of the least mean loss.
+        index_1se: that of the largest λ within one standard error of it.
+        lambda_min: the λ at `index_min`.
+        lambda_1se: the λ at `index_1se`.
+        gap: (K, L), as in `PathResult`.
+        converged: (K, L), likewise.
+    """
 
     lambdas: Float[Array, " L"]
     fold_loss: Float[Array, "K L"]
-    mean_loss: Float[Array, " L"]  # over the folds, each by its held-out weight
+    mean_loss: Float[Array, " L"]
     standard_error: Float[Array, " L"]
     index_min: Int[Array, ""]
-    index_1se: Int[Array, ""]  # of the largest λ within one standard error of the minimum
+    index_1se: Int[Array, ""]
     lambda_min: Float[Array, ""]
     lambda_1se: Float[Array, ""]
     gap: Float[Array, "K L"]
@@ -64,11 +78,24 @@ def cross_validate(
 ) -> CrossValidation:
     """Score each λ on held-out rows, in one compiled program. It does not refit.
 
-    `folds` is a number of contiguous folds, an (n,) array of fold labels, or a tuple
-    `(train, test)` of (K, n) masks or row counts. Centring and scaling use the training rows
-    alone. A fold is solved at λ times its share of the weight, so that λ suits the whole data.
-    The other arguments are those of `lasso_path`; `loss` is "squared", "logistic", or "multitask"
-    for a `y` of shape (n, T), whose loss is the mean over the tasks.
+    Centring and scaling use the training rows alone. A fold is solved at λ times its share of the
+    weight, so that the chosen λ suits the whole data.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        y: of shape (n,).
+        lambdas: positive, in any order. The default is `lambda_grid`.
+        folds: a number of contiguous folds, an array of n fold labels, or a tuple `(train, test)`
+            of masks or row counts of shape (K, n).
+        loss: "squared", "logistic", "poisson", or "multitask" for a y of shape (n, T).
+        rule: as in `lasso_path`.
+        solver: as in `lasso_path`.
+        tol: as in `lasso_path`.
+        max_steps: as in `lasso_path`.
+        **model: the model options of `lasso_path`.
+
+    Returns:
+        The held-out losses, and the λ's that they choose.
     """
     data = check_data(X, y, model, loss)
     settings = check_settings(data, rule, solver, tol, max_steps)

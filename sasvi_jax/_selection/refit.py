@@ -53,10 +53,11 @@ def refit(
         both fits succeeded. The status is `UNBOUNDED` where no unpenalised fit exists, as when the
         support separates the classes.
 
-    >>> import sasvi_jax as sj
-    >>> X, y = [[1.0, 0.0], [0.0, 1.0]], [3.0, 1.0]
-    >>> sj.refit(X, y, sj.lasso(X, y, 2.0)).coef.tolist()
-    [3.0, 0.0]
+    Examples:
+        >>> import sasvi_jax as sj
+        >>> X, y = [[1.0, 0.0], [0.0, 1.0]], [3.0, 1.0]
+        >>> sj.refit(X, y, sj.lasso(X, y, 2.0)).coef.tolist()
+        [3.0, 0.0]
     """
     data = check_data(X, y, model, loss)
     if not isinstance(result, PathResult | CompactResult) or result.lambdas.ndim > 1:

@@ -52,7 +52,7 @@ def proximal_descent(
         stride = jnp.where(gap < jnp.inf, jnp.minimum(budget - steps, _STEPS_PER_CHECK), 0)
         motion = loops.fori_loop(0, stride, lambda _, motion: step(motion), motion)
         fitted = problem.matvec(motion.coef)
-        point = evaluate(problem, motion.coef, fitted)
+        point = evaluate(problem, motion.coef, fitted, ROUGH)
         # This only says when to stop, so likely errors take the place of those that are proved.
         error_scale = point.length + 4 * epsilon(lam.dtype) * problem.dual_radius / problem.rounding
         gap = relative_gap(

@@ -66,7 +66,12 @@ def sparse_encode(
         The codes, of shape (n_samples, n_components) and with the dtype of X.
     """
     X = check_array(X, dtype=_DTYPES)
-    options = {"alpha": alpha, "max_iter": max_iter, "n_jobs": n_jobs, "positive": positive}
+    options: dict[str, Any] = {
+        "alpha": alpha,
+        "max_iter": max_iter,
+        "n_jobs": n_jobs,
+        "positive": positive,
+    }
     _check_options("sparse_encode", algorithm, options)
     return _encode(X, _checked_atoms(dictionary, X).T, init=init, progress=verbose > 0, **options)
 

@@ -119,7 +119,7 @@ def stability_selection(
     )
     weakness = shaped_array("weakness", weakness, (), data.y.dtype)
     require("weakness", weakness, lambda share: 0 < share <= 1, "lie in (0, 1]")
-    strata = data.y == 1 if loss == "logistic" else np.zeros(len(data.y), bool)
+    strata: Any = data.y == 1 if loss == "logistic" else np.zeros(len(data.y), bool)
     _check_rows(data, strata, loss)
 
     largest = checked_lambda_max(data)

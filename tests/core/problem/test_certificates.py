@@ -14,15 +14,34 @@ rng, f = np.random.default_rng, np.float32
 DTYPES = ["float64", "float32"]
 
 
-def objective(X, y, lam, coef, intercept, weight, loss, size=1):
+# The mean of each loss, its curvature at a mean, and the predictor of a mean.
+LOSSES = {
+    "squared": (np.positive, np.ones_like, np.positive),
+    "logistic": (
+        special.expit,
+        lambda mean: mean * (1 - mean) + 1e-12,
+        lambda mean: np.log(mean / (1 - mean)),
+    ),
+    "poisson": (np.exp, np.positive, np.log),
+}
+
+
+def objective(X, y, lam, coef, intercept, weight, loss, size=1, tau=0):
     """Groups are runs of `size` columns."""
     X, y, coef, intercept = (np.asarray(x, np.longdouble) for x in (X, y, coef, intercept))
     linear = X @ coef + intercept
-    losses = (y - linear) ** 2 / 2 if loss == "squared" else np.logaddexp(0, linear) - y * linear
-    return losses.sum() + lam * weight @ np.sqrt((coef.reshape(-1, size) ** 2).sum(axis=1))
+    if loss == "poisson":
+        losses = np.exp(linear) - y * linear + y * np.log(y + (y == 0)) - y
+    else:
+        losses = (
+            (y - linear) ** 2 / 2 if loss == "squared" else np.logaddexp(0, linear) - y * linear
+        )
+    groups = coef.reshape(-1, size)
+    norms = (1 - tau) * np.sqrt((groups**2).sum(axis=1)) + tau * abs(groups).sum(axis=1) / size**0.5
+    return losses.sum() + lam * weight @ norms
 
 
-def rival(X, y, lam, weight, loss, size=1):
+def rival(X, y, lam, weight, loss, size=1, tau=0):
     """A good point, by Newton's method on a reweighted ridge, solved without squaring X."""
     X, y = X.astype(float), y.astype(float)
     mean = X.mean(axis=0)
@@ -30,29 +49,25 @@ def rival(X, y, lam, weight, loss, size=1):
     Z, point, ridge = np.c_[X - mean, np.ones(len(y))] / norm, 0 * norm, 1e-9 + 0 * norm
     ridge[:-1] *= np.repeat(weight > 0, size)
     for _ in range(40 if len(y) < 1000 else 6):
-        linear = Z @ point
-        fitted = linear if loss == "squared" else special.expit(linear)
-        root = np.ones(len(y)) if loss == "squared" else np.sqrt(fitted * (1 - fitted) + 1e-12)
+        fitted = LOSSES[loss][0](Z @ point)
+        root = np.sqrt(LOSSES[loss][1](fitted))
         rows, right = (
             np.r_[root[:, None] * Z, np.diag(ridge)],
             np.r_[(y - fitted) / root, -ridge * point],
         )
         point = point + np.linalg.lstsq(rows, right, rcond=1e-15)[0]
-        norms = np.linalg.norm((point / norm)[:-1].reshape(-1, size), axis=1)
-        ridge = np.r_[np.repeat(np.sqrt(lam * weight / (norms + 1e-30)), size), 0] / norm
-        ridge = np.minimum(ridge, 1e5)
+        sizes = np.abs(point / norm)[:-1].reshape(-1, size) + 1e-30
+        slopes = (1 - tau) / np.linalg.norm(sizes, axis=1)[:, None] + tau / size**0.5 / sizes
+        ridge = np.minimum(np.r_[np.sqrt(lam * weight[:, None] * slopes).ravel(), 0] / norm, 1e5)
     coef = np.asarray(point / norm, np.longdouble)
     return coef[:-1], coef[-1] - mean @ coef[:-1]
 
 
-def excess(result, X, y, lam, weight, loss="squared", size=1):
+def excess(result, X, y, lam, weight, loss="squared", size=1, tau=0):
     """How far the result is above the rival, over the objective at zero."""
-    value = partial(objective, X, y, lam, weight=weight, loss=loss, size=size)
-    share = y.mean(dtype=np.longdouble)
-    at_zero = value(
-        np.zeros(X.shape[1]), share if loss == "squared" else np.log(share / (1 - share))
-    )
-    best = value(*rival(X, y, lam, weight, loss, size))
+    value = partial(objective, X, y, lam, weight=weight, loss=loss, size=size, tau=tau)
+    at_zero = value(np.zeros(X.shape[1]), LOSSES[loss][2](y.mean(dtype=np.longdouble)))
+    best = value(*rival(X, y, lam, weight, loss, size, tau))
     return float((value(result.coef, result.intercept) - best) / at_zero)
 
 
@@ -76,7 +91,8 @@ def hard_problem(family, seed, dtype, loss):
         case "large means":
             X, weight[0] = X + 10.0**seed, 1
     y = signal + 0.1 * r.normal(size=200)
-    y = y if loss == "squared" else r.random(200) < special.expit(2 * y)
+    if loss != "squared":
+        y = r.poisson(np.exp(y / 3)) if loss == "poisson" else r.random(200) < special.expit(2 * y)
     return X.astype(dtype), y.astype(dtype), lam, weight
 
 
@@ -87,6 +103,8 @@ FITS = {
     "fista": (sj.lasso, {"solver": "fista"}),
     "sparse": (sj.lasso, {}),
     "logistic groups": (sj.logistic, {"groups": np.arange(12) // 2}),
+    "poisson": (sj.poisson, {}),
+    "sparse groups": (sj.lasso, {"groups": np.arange(12) // 2, "group_sparsity": 0.5}),
 }
 
 
@@ -95,8 +113,8 @@ FITS = {
 def test_no_point_is_better_by_more_than_the_gap(model, dtype):
     fit, options = FITS[model]
     solve = jax.jit(partial(fit, fit_intercept=True, max_steps=3000, **options))
-    loss, size = "squared" if fit is sj.lasso else "logistic", 1 + ("groups" in options)
-    converged = 0
+    loss, size = "squared" if fit is sj.lasso else fit.__name__, 1 + ("groups" in options)
+    tau, converged = options.get("group_sparsity", 0), 0
     for family in ("smooth basis", "powers of a year", "unpenalised pair", "large means"):
         for seed in range(10):
             X, y, lam, weight = hard_problem(family, seed, dtype, loss)
@@ -105,13 +123,13 @@ def test_no_point_is_better_by_more_than_the_gap(model, dtype):
             weight = np.repeat(weight, 2 // size)
             design = sj.sparse_design(sparse.csc_array(X)) if model == "sparse" else X
             result = jax.device_get(solve(design, y, lam, penalty_weight=weight))
-            assert excess(result, X, y, lam, weight, loss, size) <= result.gap, (family, seed)
+            assert excess(result, X, y, lam, weight, loss, size, tau) <= result.gap, (family, seed)
             converged += result.converged
     assert converged >= 1
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize("loss", ["squared", slow("logistic"), slow("poisson")])
 def test_no_feature_of_a_better_point_is_discarded(loss, dtype):
     fit = jax.jit(partial(FITS[loss][0], fit_intercept=True, max_steps=3000))
     screen = jax.jit(partial(sj.screen, loss=loss, fit_intercept=True))

@@ -1,0 +1,29 @@
+"""The manual's code runs, and the tutorial prints what it shows."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    text, names = (DOCS / "tutorial.md").read_text("utf-8"), {}
+    steps = re.findall(r"```python\n(.*?)```\n\n```text\n(.*?)```", text, re.DOTALL)
+    assert len(steps) == text.count("```python") > 0
+    monkeypatch.chdir(tmp_path)
+    for code, shown in steps:
+        exec(code, names)
+        assert capsys.readouterr().out == shown
+
+
+@pytest.mark.slow
+def test_the_jobs_find_the_planted_features():
+    names = {}
+    for code in re.findall(
+        r"```python\n(.*?)```", (DOCS / "jobs.md").read_text("utf-8"), re.DOTALL
+    ):
+        exec(code, names)
+    assert names["stable"][:3].all()
+    assert (names["low"][:3] > 0).all()
