@@ -124,7 +124,7 @@ def _on_union(
     loss, l2 = problem.loss, problem.penalty.l2
     middle = jnp.argsort(point.lambdas)[point.lambdas.size // 2]
     if whole is None:
-        curvature = jnp.maximum(_curvature(point, middle), epsilon(problem.dtype) * loss.weight)
+        curvature = jnp.maximum(_curvature(point, middle), epsilon(problem.dtype) * loss.metric)
         gram = weighted_gram(problem.design.features, curvature, loss.fit_intercept)
     else:
         gram = whole.at[members[:, None], members[None]].get(mode="clip")

@@ -102,7 +102,7 @@ def over_lanes(
 
         @run.def_vmap
         def rule(size: int, is_batched: list[Tree], whole: Tree) -> tuple[Result, Any]:
-            if (spread := _on_own_devices(run, is_batched, (whole,))) is not None:
+            if (spread := _by_shard_map(run, is_batched, (whole,))) is not None:
                 return spread
             flags = jax.tree.leaves(is_batched)
             inner = Batch(whole, sizes, levels)
@@ -131,7 +131,7 @@ def in_groups(function: Callable[..., Result], group: int = 1) -> Callable[..., 
 
     @batchable.def_vmap
     def rule(size: int, is_batched: Any, *arguments: Any) -> tuple[Result, Any]:
-        if (spread := _on_own_devices(batchable, is_batched, arguments)) is not None:
+        if (spread := _by_shard_map(batchable, is_batched, arguments)) is not None:
             return spread
         return _in_groups(batchable if group == 1 else function, group, size, is_batched, arguments)
 
@@ -196,7 +196,22 @@ def own_rules(arguments: Any) -> Iterator[None]:
         yield
 
 
-def _on_own_devices(
+def on_own_devices(function: Callable[..., Result]) -> Callable[..., Result]:
+    """For work that uses `most`, so that lanes on different devices need not agree."""
+    batchable = custom_vmap(function)
+
+    @batchable.def_vmap
+    def rule(size: int, is_batched: Any, *arguments: Any) -> tuple[Result, Any]:
+        if (spread := _by_shard_map(function, is_batched, arguments)) is not None:
+            return spread
+        return _in_groups(on_own_devices(function), size, size, is_batched, arguments)
+
+    return lambda *arguments: (function if explicit_mesh(arguments) is None else batchable)(
+        *arguments
+    )
+
+
+def _by_shard_map(
     function: Callable[..., Result], is_batched: Any, arguments: Any
 ) -> tuple[Result, Any] | None:
     """If the lanes are sharded over explicit mesh axes, each device takes its own as a batch."""

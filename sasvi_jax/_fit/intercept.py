@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from sasvi_jax._execution import loops
-from sasvi_jax._execution.batching import most
+from sasvi_jax._execution.batching import most, on_own_devices
 from sasvi_jax._execution.collectives import Shards
 from sasvi_jax._execution.indexing import take
 from sasvi_jax._path.solution import Report
@@ -42,17 +42,22 @@ def with_callers_intercept(
             for x, y in ((values, shift), (jnp.abs(values), jnp.abs(shift)))
         )
 
-        def plainly(total: Array, size: Array, *_: Array) -> tuple[Array, Array]:
+        def plainly(total: Array, size: Array, terms: Array, *_: Array) -> tuple[Array, Array]:
             return 0 * total, terms * u * size
 
-        def exactly(total: Array, size: Array, values: Array, shift: Array) -> tuple[Array, Array]:
+        def exactly(
+            total: Array, size: Array, terms: Array, values: Array, shift: Array
+        ) -> tuple[Array, Array]:
             high, low, left = _in_two_parts(values, shift, size, problem.shards)
             return (high - total) + low, terms * u * (left + jnp.abs(high - total))
 
-        still = lax.stop_gradient((total, size, values, shift))
+        def as_needed(matters: Array, *parts: Array) -> tuple[Array, Array]:
+            ways: list[Callable[..., tuple[Array, Array]]] = [plainly, exactly]
+            return loops.switch(most(matters.astype(jnp.int32)), ways, *parts)
+
+        still = lax.stop_gradient((total, size, terms, values, shift))
         matters = _cost(problem, terms * u * still[1]).max() > _NEGLIGIBLE * tol
-        ways: list[Callable[..., tuple[Array, Array]]] = [plainly, exactly]
-        correction, left = loops.switch(most(matters.astype(jnp.int32)), ways, *still)
+        correction, left = on_own_devices(as_needed)(matters, *still)
         intercept = (intercept - correction) - total
         error += left + u * (jnp.abs(correction) + jnp.abs(intercept))
     intercept += units.y_shift[None]

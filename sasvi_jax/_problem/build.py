@@ -49,6 +49,8 @@ def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units
     null_objective = jnp.maximum(null_objective, loss.least_objective())
     penalty = _penalty(model, penalty_weight, columns.deviation, usable, l1_scale / y_scale)
     valid = labels_valid & jnp.isfinite(null_objective) & shards.all(columns.valid)
+    if penalty.l2 is not None:  # it has the units of X over y
+        valid &= shards.all(jnp.isfinite(penalty.l2).all())
     problem = Problem(
         design=design,
         loss=loss,

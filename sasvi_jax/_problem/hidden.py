@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from sasvi_jax._execution import loops
-from sasvi_jax._execution.batching import in_groups, most
+from sasvi_jax._execution.batching import in_groups, most, on_own_devices
 from sasvi_jax._execution.indexing import count, indices_of
 from sasvi_jax._problem.iterate import Iterate
 from sasvi_jax._problem.loss import Scalar
@@ -27,6 +27,12 @@ from sasvi_jax._problem.sums import TIGHT, row_products, row_sum
 _SIZES = 64, 256, 2048
 _DISPROPORTION = 16
 _MOST_ITERATIONS = 64
+_SHARES = (
+    1 / 8,
+    1 / 2,
+    8,
+    1024,
+)  # times √tol. The least that leaves enough rows gives the least gap.
 
 
 class Move(NamedTuple):
@@ -48,7 +54,7 @@ def dual_move(
     size = safe_sqrt(problem.total(miss**2)) + safe_sqrt(problem.total(error**2))
     length = jnp.where(hidden.gain < jnp.inf, size * hidden.gain, jnp.inf)
     if hidden.leverage is None:
-        return Move(length, hidden.cosine * length, jnp.zeros_like(length))
+        return Move(length, hidden.spill * length, jnp.zeros_like(length))
 
     # The dual point must stay in the conjugate's domain, so only rows with room for it move. If the
     # others hold at most half of σ², the move is at most √2 times as long.
@@ -56,17 +62,21 @@ def dual_move(
     loss = problem.loss
     needed = 2 * length * hidden.gain * safe_sqrt(hidden.leverage * loss.metric)
     shares = jnp.where(needed == 0, 0, needed / loss.curvature(point.predictor))
-    moves = shares <= jnp.clip(jnp.sqrt(tol) / 8, epsilon(problem.dtype) ** 0.5, 0.5)
-    holds = 2 * row_sum(jnp.where(moves, 0, hidden.leverage)) * hidden.gain**2 < 0.99
-    length = jnp.where(holds, 2**0.5 * length, jnp.inf)
-    return Move(length, length, jnp.max(jnp.where(moves, shares, 0)))
+    limits = jnp.sqrt(jnp.maximum(tol, epsilon(tol.dtype))) * jnp.asarray(_SHARES, tol.dtype)
+    limits = jnp.minimum(limits, 0.5)
+    left_out = row_sum(jnp.where(shares[:, None] <= limits[None], 0, hidden.leverage[:, None]))
+    limit = jnp.min(limits, where=2 * left_out * hidden.gain**2 < 0.99, initial=jnp.inf)
+    length = jnp.where(limit < jnp.inf, 2**0.5 * length, jnp.inf)
+    return Move(length, length, jnp.max(jnp.where(shares <= limit, shares, 0)))
 
 
 def with_unpenalised(problem: Problem, static_trips: bool = False) -> Problem:
     """With the proof for its unpenalised features, if it may have any."""
     if not problem.penalty.may_have_unpenalised:
         return problem
-    proofs = _proofs(problem, _unpenalised(problem)[None], static_trips)
+    proofs = on_own_devices(partial(_proofs, static_trips=static_trips))(
+        lax.stop_gradient(problem), _unpenalised(problem)[None]
+    )
     return replace(problem, hidden=jax.tree.map(lambda field: field[0], proofs))
 
 
@@ -75,14 +85,20 @@ def with_hidden(problem: Problem, lambdas: Float[Array, " L"], tol: Scalar) -> P
 
     They are no features, all whose rounding may stand in the way of `tol`, and the unpenalised.
     """
-    thresholds = [jnp.full((), jnp.inf, problem.dtype)]
-    if problem.penalty.is_l1:
-        thresholds.append(_rounding_threshold(problem, lambdas.min(), tol))
-    if problem.penalty.may_have_unpenalised:
-        thresholds.append(_unpenalised(problem))
-    if len(thresholds) == 1:
+
+    def prove(problem: Problem, lam: Scalar, tol: Scalar) -> Hidden:
+        thresholds = [jnp.full((), jnp.inf, problem.dtype)]
+        if problem.penalty.is_l1:
+            thresholds.append(_rounding_threshold(problem, lam, tol))
+        if problem.penalty.may_have_unpenalised:
+            thresholds.append(_unpenalised(problem))
+        return _proofs(problem, jnp.stack(thresholds), False)
+
+    if not (problem.penalty.is_l1 or problem.penalty.may_have_unpenalised):
         return problem
-    return replace(problem, hidden=_proofs(problem, jnp.stack(thresholds), False))
+    return replace(
+        problem, hidden=on_own_devices(prove)(*lax.stop_gradient((problem, lambdas.min(), tol)))
+    )
 
 
 def hides_penalised(problem: Problem, lambdas: Float[Array, " L"], tol: Scalar) -> Bool[Array, ""]:
@@ -184,7 +200,8 @@ def _prove_at(problem: Problem, threshold: Scalar, size: int, static_trips: bool
     if problem.penalty.may_have_unpenalised and not loss.fit_intercept:
         is_used &= ~_repeats(features, gram, is_used & (small.penalty.l1[::tasks] == 0))
         gram = jnp.where(is_used[:, None] & is_used[None], gram, 0)
-    gain = jnp.sqrt(_inverse_norm(gram, is_used, error, static_trips))
+    inverse = _inverse(gram, is_used, error, static_trips)
+    gain = jnp.sqrt(inverse.norm * inverse.slack)
 
     one = jnp.ones_like(gain)
     if not loss.is_quadratic:  # the intercept's column is one more, at right angles to the others
@@ -192,11 +209,17 @@ def _prove_at(problem: Problem, threshold: Scalar, size: int, static_trips: bool
         return Hidden(threshold, jnp.maximum(gain, 1), one, leverage * (1 + error))
     if tasks > 1 or not problem.penalty.may_have_unpenalised:
         return Hidden(threshold, gain, one, None)
-    overlaps = jnp.sqrt(jnp.sum(problem.rmatvec(unit) ** 2, axis=0))
-    cosines = safe_divide(overlaps + error / problem.rounding * problem.unit_error, problem.norm)
-    cosine = jnp.minimum(gain * problem.largest(jnp.where(mask, 0, cosines)), 1)
+    # The move changes ⟨x, r⟩ by ⟨G⁻¹Zᵀx, miss⟩, and G⁻¹Zᵀx is the regression of x on Z.
+    overlaps = problem.rmatvec(unit)
+    fits, sizes = (
+        jnp.sqrt(jnp.sum(x**2, axis=0)) for x in (dot(inverse.matrix, overlaps), overlaps)
+    )
+    doubt = error / problem.rounding * problem.unit_error + size * epsilon(gain.dtype) * sizes
+    fits = safe_divide(fits + inverse.norm * doubt, problem.norm)
+    spill = problem.largest(jnp.where(mask, 0, fits)) * inverse.slack / gain
     # A hidden feature that is penalised need not be moved, and then it feels the whole move.
-    return Hidden(threshold, gain, jnp.where(threshold == _unpenalised(problem), cosine, 1), None)
+    is_sharp = (threshold == _unpenalised(problem)) & (spill < 1)
+    return Hidden(threshold, gain, jnp.where(is_sharp, spill, 1), None)
 
 
 def _repeats(
@@ -208,12 +231,18 @@ def _repeats(
     return is_free & is_earlier.any(axis=1) & jnp.all(features == features[twin], axis=1)
 
 
-def _inverse_norm(
-    gram: Float[Array, "k k"], is_used: Bool[Array, " k"], error: Scalar, static_trips: bool
-) -> Scalar:
-    """An upper bound on ‖G⁻¹‖ for every G within `error` of `gram`, or infinity.
+class _Inverse(NamedTuple):
+    matrix: Float[Array, "k k"]  # A
+    norm: Scalar  # at least that of A, also with its signs dropped
+    slack: Scalar  # ‖G⁻¹v‖ ≤ slack·‖Av‖ for every v, and infinite if there is no proof
 
-    For any A, ‖G⁻¹‖ ≤ ‖A‖ / (1 − ‖I − AG‖). Newton and Schulz's iteration finds a good one.
+
+def _inverse(
+    gram: Float[Array, "k k"], is_used: Bool[Array, " k"], error: Scalar, static_trips: bool
+) -> _Inverse:
+    """For every G within `error` of `gram`.
+
+    For any A, ‖G⁻¹v‖ ≤ ‖Av‖ / (1 − ‖I − AG‖). Newton and Schulz's iteration finds a good one.
     """
     identity = jnp.diag(is_used.astype(gram.dtype))
     error += (count(is_used) + 2).astype(gram.dtype) * epsilon(gram.dtype) * _frobenius(gram)
@@ -234,7 +263,10 @@ def _inverse_norm(
     )
     size = jnp.minimum(size, jnp.maximum(jnp.abs(inverse), jnp.abs(inverse.T)).sum(axis=1).max())
     defect += size * error
-    return jnp.where(defect < 0.9, 1.01 * size / (1 - defect), jnp.inf)
+    is_proved = defect < 0.9
+    return _Inverse(
+        inverse, jnp.where(is_proved, size, 1), jnp.where(is_proved, 1.01 / (1 - defect), jnp.inf)
+    )
 
 
 def _frobenius(matrix: Float[Array, "k k"]) -> Scalar:

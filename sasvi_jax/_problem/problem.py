@@ -23,7 +23,7 @@ class Hidden(NamedTuple):
 
     threshold: Float[Array, "*sets"]
     gain: Float[Array, "*sets"]  # at least 1 / σ_min, and infinite if there is no proof
-    cosine: Float[Array, "*sets"]  # between their span and any other column, at most
+    spill: Float[Array, "*sets"]  # of a move's length, the most that another unit column feels
     leverage: Float[Array, "*sets n"] | None  # each row's share of their squared norms
 
 

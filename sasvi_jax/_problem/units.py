@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from sasvi_jax._execution import loops
-from sasvi_jax._execution.batching import most
+from sasvi_jax._execution.batching import most, on_own_devices
 
 Scalar = Float[Array, ""]
 
@@ -57,6 +57,10 @@ def root_of_scale(size: Scalar) -> Scalar:
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _rescaled(values: Array, factor: Scalar, static_trips: bool) -> tuple[Array, Bool[Array, ""]]:
+    return on_own_devices(partial(_times, static_trips=static_trips))(values, factor)
+
+
+def _times(values: Array, factor: Scalar, static_trips: bool) -> tuple[Array, Bool[Array, ""]]:
     """The loop makes at most one trip. Unlike a conditional, it costs nothing when idle."""
 
     def rescale(state: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -59,7 +59,7 @@ class Block(NamedTuple):
 
 def hessian(problem: Problem, start: Iterate) -> Square:
     """Of the loss, for a problem that holds its columns."""
-    loss, floor = problem.loss, epsilon(problem.dtype) * problem.loss.weight
+    loss, floor = problem.loss, epsilon(problem.dtype) * problem.loss.metric
     assert start.predictor is not None
     curvature = jnp.maximum(loss.curvature(start.predictor), floor)
     return weighted_gram(problem.design.features, curvature, loss.fit_intercept)

@@ -71,7 +71,7 @@ def newton_descent(
 def _quadratic_model(problem: Problem, start: Iterate, unit: Features, lam: Scalar) -> System:
     loss, penalty, tasks = problem.loss, problem.penalty, problem.loss.tasks
     assert start.predictor is not None
-    weight = jnp.maximum(loss.curvature(start.predictor), epsilon(problem.dtype) * loss.weight)
+    weight = jnp.maximum(loss.curvature(start.predictor), epsilon(problem.dtype) * loss.metric)
     weight, features = weight[::tasks], getattr(problem.design, "inner", problem.design).features
     if loss.fit_intercept:
         features -= dot(features, weight / weight.sum())[:, None]

@@ -49,10 +49,11 @@ def test_the_coder_prepares_its_dictionary_once(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "check", [check_transformer_general, check_transformers_unfitted_stateless]
+    ("check", "features"),
+    [(check_transformer_general, 3), (check_transformers_unfitted_stateless, 5)],
 )
-def test_scikit_learn_check(check):
-    check("SparseCoder", SparseCoder(ATOMS[:5, :3]))
+def test_scikit_learn_check(check, features):
+    check("SparseCoder", SparseCoder(ATOMS[:5, :features]))
 
 
 def test_signatures_are_scikit_learns():

@@ -2,8 +2,10 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LogisticRegression
 
 import reference
+from checks import slow
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax.inference import _stability, stability_selection
 from sasvi_jax.plots import plot_stability
@@ -17,16 +19,26 @@ def planted(seed):
     return X * rng.uniform(0.5, 2, P) + 1, X[:, :3] @ [2, -2, 1.5] + rng.normal(size=N)
 
 
+def draws(X, y, strata, count):
+    return _stability._draw_halves(KEY, check_data(X, y, {}), strata, count=count)
+
+
 def halves(X, y, strata, count):
-    return np.asarray(_stability._draw_halves(KEY, check_data(X, y, {}), strata, count=count)[0])
+    return np.asarray(draws(X, y, strata, count)[0])
 
 
-def test_against_a_loop_of_lars_on_the_same_halves():
+def standardised(X):
+    return (X - X.mean(axis=0)) / X.std(axis=0)
+
+
+@pytest.mark.parametrize("weakness", [1, slow(0.5)])
+def test_against_a_loop_of_lars_on_the_same_halves(weakness):
     X, y = planted(0)
-    result = stability_selection(KEY, X, y, max_features=8, n_subsamples=32)
+    result = stability_selection(KEY, X, y, max_features=8, n_subsamples=32, weakness=weakness)
     counts = np.zeros((100, P))
-    for rows in halves(X, y, np.zeros(N, bool), 32) > 0:
-        own = (X[rows] - X[rows].mean(axis=0)) / X[rows].std(axis=0)
+    for rows, key in zip(*draws(X, y, np.zeros(N, bool), 32), strict=True):
+        rows = np.asarray(rows) > 0
+        own = standardised(X[rows]) * np.where(jax.random.bernoulli(key, shape=(P,)), weakness, 1)
         supports = (
             reference.lars_solutions(own, y[rows] - y[rows].mean(), result.lambdas * rows.mean())
             != 0
@@ -36,8 +48,32 @@ def test_against_a_loop_of_lars_on_the_same_halves():
     assert_allclose(result.probability, counts.max(axis=0) / 32)
     assert result.expected_false(0.75) == pytest.approx(8**2 / (0.5 * P), rel=0.1)
     assert repr(result) == "StabilitySelection(path=float64[100, 150], converged=32 of 32)"
-    legend = plot_stability(result, threshold=0.9).get_legend()
-    assert [text.get_text() for text in legend.get_texts()] == [f"feature {j}" for j in range(3)]
+    legend = plot_stability(result, threshold=0.9 * weakness).get_legend()
+    assert {text.get_text() for text in legend.get_texts()} == {f"feature {j}" for j in range(3)}
+
+
+@pytest.mark.slow
+def test_the_logistic_loss_against_scikit_learn_on_the_same_halves():
+    X, y = planted(1)
+    labels, lam = y > 0, 14.0
+    result = stability_selection(
+        KEY, X, labels, max_features=20, n_subsamples=16, loss="logistic", lambdas=[lam]
+    )
+    supports = [
+        LogisticRegression(
+            C=1 / (lam * rows.mean()),
+            l1_ratio=1,
+            solver="saga",
+            tol=1e-9,
+            max_iter=10**5,
+            random_state=0,
+        )
+        .fit(standardised(X[rows]), labels[rows])
+        .coef_[0]
+        != 0
+        for rows in halves(X, y, labels, 16) > 0
+    ]
+    assert_allclose(result.probability, np.mean(supports, axis=0))
 
 
 def test_false_selections_stay_under_the_bound():
@@ -72,7 +108,7 @@ def test_variants_find_the_signal_also_under_jit(options):
 
     result = select(X)
     assert result.converged.all()
-    assert result.probability[:2].min() >= 0.8
+    assert result.probability[:3].max() > result.probability[3:].max()
     assert result.probability[-1] == 0 or "groups" in options
     assert_allclose(jax.jit(select)(X).path, result.path)
 

@@ -99,6 +99,8 @@ def vmap_of_sharded_lanes():
     result = solve(lanes)
     assert result.values.sharding.shard_shape((8, 100, 30)) == (2, 100, 30)
     assert exchanged_elements(solve.lower(lanes).compile()) == []
+    centred = jax.jit(jax.vmap(lambda y: sj.lasso(X, y, 1.0, fit_intercept=True)))
+    assert exchanged_elements(centred.lower(lanes).compile()) == []
     result = jax.device_get(result)
     assert_matches_lars(Y[1], result.lambdas[5], result.to_dense()[5])
 

@@ -38,7 +38,7 @@ def test_powers_of_ten(name, dtype):
     y = X[:, :3] @ rng.normal(size=(3, 2) if name == "multitask" else 3)
     y = y + rng.normal(size=y.shape)
     loss = name if name in ("logistic", "multitask", "poisson") else "squared"
-    y = {"logistic": y > 0, "poisson": np.abs(y)}.get(loss, y)
+    y = {"logistic": y > 0, "poisson": np.exp(y / 3)}.get(loss, y)
 
     def solve(x_unit, y_unit):
         design, response = (X * x_unit).astype(dtype), (y * y_unit).astype(dtype)
@@ -50,6 +50,7 @@ def test_powers_of_ten(name, dtype):
         coef, intercept = (np.asarray(each, float) / y_unit for each in result[1:3])
         if loss == "poisson":  # the units of counts go into the intercept
             coef, intercept = coef * y_unit, intercept * y_unit - np.log(y_unit)
+            kept = kept[:4]  # a large intercept widens the gap, and with it the region
         return coef * x_unit, intercept, np.asarray(kept)
 
     plain = solve(1, 1)
