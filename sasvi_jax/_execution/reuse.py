@@ -24,12 +24,11 @@ class Shared:
         self.has_failed = False
 
     @contextmanager
-    def chunk(self, is_first: bool) -> Iterator[None]:
-        if not is_first:
-            self.first_waits.wait()
+    def chunk(self, is_first: bool) -> Iterator[Callable[[], Any]]:
+        """Yields a function that waits until this chunk may trace."""
         token = _CHUNK.set((self, is_first))
         try:
-            yield
+            yield (lambda: None) if is_first else self.first_waits.wait
         except BaseException:
             self.has_failed = True
             raise

@@ -61,12 +61,13 @@ def map_on_threads(
         start, own = max(min(first, size - chunk), 0), list(leaves)
         device = devices[first // chunk % len(devices)] if len(devices) > 1 else None
         with _as_the_caller(settings, device):
-            with shared.chunk(is_first=first == 0):
-                if shared.has_failed:
-                    return 0
+            with shared.chunk(is_first=first == 0) as wait_for_turn:
                 windows = [source.window(start, chunk, axes[at]) for at, source in sources.items()]
                 for at, window in zip(sources, _on_device(windows), strict=True):
                     own[at] = window
+                wait_for_turn()
+                if shared.has_failed:
+                    return 0
                 positional, keywords = jax.tree.unflatten(structure, own)
                 outputs = mapped(*positional, **keywords)
             stored = result.store(outputs, start, first, min(first + chunk, size))

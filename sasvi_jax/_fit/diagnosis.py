@@ -56,7 +56,7 @@ def report_batch(outputs: Any, stacklevel: int) -> None:
         return type(node).__module__.startswith("sasvi_jax.") and hasattr(node, "converged")
 
     fits = list(filter(is_fit, jax.tree.leaves(outputs, is_fit)))
-    if not fits or not is_concrete(fits):
+    if not is_concrete(fits) or all(np.asarray(fit.converged).all() for fit in fits):
         return
     failed: dict[str, Any] = {}
     for fit in fits:

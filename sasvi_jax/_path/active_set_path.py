@@ -87,7 +87,7 @@ def _propose(
     predictors = jax.vmap(problem.loss.with_intercept)(points.fitted, found.rows.intercepts)
     points = points._replace(error_scale=points.error_scale * problem.roughness(ROUGH))
     basis, expansion = certificate.expand(
-        problem, predictors, points.error_scale, found.probes, found.length
+        problem, predictors, points.error_scale, found.probes, found.length, backend
     )
     at_probes = jax.tree.map(lambda rows: rows[found.probes], points._replace(predictor=predictors))
     points = points if settings.keeps_fitted else points._replace(fitted=None)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution import loops
+from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.chunks import chunk_size, map_chunks
 from sasvi_jax._problem.iterate import residual
 from sasvi_jax._problem.loss import Scalar
@@ -47,6 +48,7 @@ def expand(
     error_scale: Float[Array, " b"],
     probes: Int[Array, " m"],
     length: Int[Array, ""],
+    backend: Backend,
 ) -> tuple[Float[Array, "m n"], Expansion | None]:
     """The probes, and the expansion unless every row is one."""
     residuals_of = jax.vmap(partial(residual, problem))
@@ -65,8 +67,8 @@ def expand(
         carried = jnp.sum(jnp.abs(weights) * 2 * error_scale[probes][None], axis=1)
         return Expansion(weights, jnp.sqrt(squares) * (1 + problem.rounding), own_scale + carried)
 
-    rows = jnp.arange(len(predictors), dtype=jnp.int32)
-    return basis, map_chunks(of_rows, length, rows, predictors, error_scale)
+    rows = jnp.arange(len(predictors), dtype=jnp.int32), predictors, error_scale
+    return basis, backend.either(lambda: map_chunks(of_rows, length, *rows), lambda: of_rows(*rows))
 
 
 def exact_levels(

@@ -17,8 +17,8 @@ from jaxtyping import Array, Bool, Float, Int
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.indexing import count, entry, put
-from sasvi_jax._problem.iterate import Iterate, evaluate
-from sasvi_jax._problem.loss import Scalar
+from sasvi_jax._problem.iterate import Iterate, residual
+from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import ROUGH
@@ -28,6 +28,7 @@ from sasvi_jax._solver.tableau import (
     Square,
     make_room,
     new_tableau,
+    swept_in_panels,
     unit_gram,
     weighted_gram,
 )
@@ -89,7 +90,9 @@ def _solve(problem: Problem, gram: Square, start: Iterate, order: Order, backend
     order = order._replace(budgets=jnp.minimum(order.budgets, _STEPS_PER_FEATURE * size))
     solutions = jnp.zeros((order.lambdas.size, size), problem.dtype)
     steps = jnp.zeros_like(order.budgets)
-    walk = Walk(new_tableau(gram), start.coef, start.coef != 0, jnp.int32(0), steps, solutions)
+    support = start.coef != 0
+    tableau = backend.either(lambda: new_tableau(gram), lambda: swept_in_panels(gram, support))
+    walk = Walk(tableau, start.coef, support & ~tableau.swept, jnp.int32(0), steps, solutions)
     follow = _follow_exactly if problem.is_lasso else _follow_frozen
     walk, settled = follow(problem, gram, scale, start, conditions, order, walk, backend)
     length = walk.row + (~settled).astype(jnp.int32)
@@ -117,7 +120,7 @@ def _follow_exactly(
 ) -> tuple[Walk, Bool[Array, ""]]:
     """Each pass starts from correlations computed afresh, which clears the tableau's drift."""
     origin, at_origin = start.coef * scale, start.correlation / scale
-    pivots = backend.fuse(partial(pivot_along, one_row=order.lambdas.size == 1))
+    pivots = backend.fuse(partial(pivot_along, one_row=order.lambdas.size == 1, backend=backend))
     State = tuple[Walk, Array, Array]
 
     def one_pass(state: State) -> State:
@@ -145,9 +148,16 @@ def _has_budget(order: Order, walk: Walk) -> Bool[Array, ""]:
     return entry(walk.steps, walk.row) < entry(order.budgets, walk.row)
 
 
+class _Point(NamedTuple):
+    coef: Small
+    correlation: Small
+    fitted: Vector | None  # a quadratic loss needs neither vector
+    predictor: Vector | None
+
+
 class _Descent(NamedTuple):
     walk: Walk
-    point: Iterate
+    point: _Point
     stiffness: Scalar  # the true curvature over the frozen one
     passes: Int[Array, ""]
 
@@ -163,9 +173,9 @@ def _follow_frozen(
     backend: Backend,
 ) -> tuple[Walk, Bool[Array, ""]]:
     loss, penalty, eps = problem.loss, problem.penalty, epsilon(problem.dtype)
-    pivots = backend.fuse(partial(pivot_along, one_row=True))
+    pivots = backend.fuse(partial(pivot_along, one_row=True, backend=backend))
 
-    def gradient(point: Iterate, lam: Scalar) -> Small:
+    def gradient(point: _Point, lam: Scalar) -> Small:
         return penalty.less_ridge(point.correlation, point.coef, lam)
 
     def descend(state: _Descent) -> _Descent:
@@ -182,11 +192,9 @@ def _follow_frozen(
         doubt = 4 * eps * jnp.abs(descent * move)
         gain = jnp.sum(descent * move - lam * penalty.l1 * growth + doubt)
 
-        response = scale * dot(scale * move, gram)
-        frozen = dot(move, response)
         if loss.is_quadratic:
             assert penalty.l2 is not None
-            response -= order.lambdas[0] * penalty.l2 * move
+            response = scale * dot(scale * move, gram) - order.lambdas[0] * penalty.l2 * move
             second_order, centred = dot(move, response), loss.y
         else:
             assert point.predictor is not None
@@ -197,20 +205,23 @@ def _follow_frozen(
             second_order += lam * dot(penalty.l2, move**2)
 
         fraction = loss.step_length(gain, second_order, centred)
-        move = jnp.where(fraction > 0, fraction * move, 0)
+        coef = point.coef + jnp.where(fraction > 0, fraction * move, 0)
         if loss.is_quadratic:
             correlation = point.correlation - jnp.where(fraction > 0, fraction * response, 0)
-            point = point._replace(coef=point.coef + move, correlation=correlation)
+            point = _Point(coef, correlation, None, None)
         else:
             assert point.fitted is not None
-            shift = jnp.where(fraction > 0, fraction * shift, 0)
-            point = evaluate(problem, point.coef + move, point.fitted + shift, ROUGH)
+            fitted = point.fitted + jnp.where(fraction > 0, fraction * shift, 0)
+            predictor = loss.predictor(fitted)
+            correlation = problem.rmatvec(residual(problem, predictor), ROUGH)
+            point = _Point(coef, correlation, fitted, predictor)
 
-        seen = jnp.clip(safe_divide(second_order, frozen), state.stiffness / 4, state.stiffness * 4)
+        # With the right stiffness, the gain of a move on one face equals its second-order term.
+        seen = state.stiffness * jnp.clip(safe_divide(second_order, gain), 1 / 4, 4)
+        stiffness = jnp.where(gain > 0, seen, state.stiffness)
         # A pass that is cut short by a full tableau was busy changing the support.
         passes = jnp.where(fraction > 0, state.passes + 1, _FROZEN_PASSES)
         passes = jnp.where(after.tableau.is_full, state.passes, passes)
-        stiffness = jnp.where(frozen > 0, seen, state.stiffness)
         return _Descent(after._replace(row=walk.row), point, stiffness, passes)
 
     def is_unsolved(state: _Descent) -> Bool[Array, ""]:
@@ -226,6 +237,8 @@ def _follow_frozen(
         solutions = put(walk.solutions, walk.row, state.point.coef)
         return state._replace(walk=walk._replace(row=walk.row + 1, solutions=solutions)), end
 
-    carry = _Descent(walk, start, jnp.ones((), problem.dtype), jnp.int32(0)), order.length
+    vectors = (None, None) if loss.is_quadratic else (start.fitted, start.predictor)
+    point = _Point(start.coef, start.correlation, *vectors)
+    carry = _Descent(walk, point, jnp.ones((), problem.dtype), jnp.int32(0)), order.length
     state = loops.while_loop(lambda carry: carry[0].walk.row < carry[1], solve_row, carry)[0]
     return state.walk, jnp.bool_(True)

@@ -22,11 +22,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution import loops
-from sasvi_jax._execution.indexing import entry, put
+from sasvi_jax._execution.backend import Backend
+from sasvi_jax._execution.indexing import choose, entry, gather, put
 from sasvi_jax._execution.static import static
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon
 from sasvi_jax._solver.tableau import Small, Tableau, column, is_at, multiply, pivot, smallest_pivot
+
+_COASTED_ROWS = 8
 
 
 @jax.tree_util.register_dataclass
@@ -74,6 +77,7 @@ def pivot_along(
     budgets: Int[Array, " b"],
     end: Int[Array, ""],
     one_row: bool,
+    backend: Backend,
 ) -> Walk:
     """Solves the rows before `end`, unless the tableau fills or a row spends its budget first."""
     size, dtype, weight = walk.coef.size, walk.coef.dtype, conditions.weight
@@ -131,10 +135,15 @@ def pivot_along(
             rate = jnp.where(changes, jnp.where(leaves, own_slope, own_slope + push) / diagonal, 0)
             own_slope = jnp.where(leaves, -push - rate, rate)
             slope = jnp.where(here & changes, own_slope, slope - rate * values)
-            ahead += jnp.where(is_solved, lam - entry(lambdas, row + 1), 0) * slope
             solutions = put(solutions, row, coef)
         steps += is_at(row, steps.size) & pivots & ~is_inherited
-        walk = Walk(tableau, coef, inherited, row + is_solved, steps, solutions)
+        walk = Walk(tableau, coef, inherited, row, steps, solutions)
+        if not one_row:
+            face = walk, ahead, slope, conditions, lambdas, jnp.where(is_solved, end, 0)
+            walk, ahead = backend.either(lambda: face[:2], lambda: _coast(*face))
+            fall = entry(lambdas, walk.row) - entry(lambdas, walk.row + 1)
+            ahead += jnp.where(is_solved, fall, 0) * slope
+        walk = walk._replace(row=walk.row + is_solved)
         index = jnp.where(is_solved, size, following)
         return _State(walk, ahead, slope, penalty_slope, index, state.trips + 1)
 
@@ -152,3 +161,27 @@ def pivot_along(
     slope = jnp.zeros_like(ahead) if one_row else -multiply(tableau, penalty_slope)
     state = _State(walk, ahead, slope, penalty_slope, jnp.int32(size), jnp.int32(0))
     return loops.while_loop(unfinished, step, state).walk
+
+
+def _coast(
+    walk: Walk,
+    ahead: Small,
+    slope: Small,
+    conditions: Conditions,
+    lambdas: Float[Array, " b"],
+    end: Int[Array, ""],
+) -> tuple[Walk, Small]:
+    """From a row that is solved, takes the next few in one step, as far as they need no pivot."""
+    swept, rows = walk.tableau.swept[None], walk.row + lax.iota(jnp.int32, _COASTED_ROWS)
+    own = gather(lambdas, rows)
+    reached = ahead[None] + (own[0] - own)[:, None] * slope[None]
+    coef = jnp.where(swept, walk.coef[None] + reached, walk.coef[None])
+    crosses = jnp.sign(coef) != jnp.sign(walk.coef)[None]
+    violates = jnp.where(swept, crosses, jax.vmap(conditions.excess)(coef, reached, own) > 0)
+    first_failure = jnp.where(violates.any(axis=1) | (rows >= end), rows, rows[-1] + 1).min()
+    last = jnp.maximum(first_failure - 1, walk.row)
+    is_taken = (rows > walk.row) & (rows <= last)
+    solutions = walk.solutions.at[jnp.where(is_taken, rows, lambdas.size)].set(coef, mode="drop")
+    coasted = entry(coef, last - walk.row), jnp.where(swept[0], 0, entry(reached, last - walk.row))
+    coef, ahead = choose(last > walk.row, coasted, (walk.coef, ahead))
+    return walk._replace(coef=coef, row=last, solutions=solutions), ahead

@@ -5,17 +5,21 @@ complement of I. Sweeping a feature in or out is a rank-one update. Updates wait
 and are then applied by one matrix product, so a pivot reads O(k) numbers and not k².
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.indexing import entry, put
+from sasvi_jax._execution.indexing import count, entry, indices_of, put
 from sasvi_jax._problem.gram import products_of_rows
 from sasvi_jax._problem.numerics import dot, epsilon
+
+_PANEL = 16
 
 Small = Float[Array, " k"]
 Square = Float[Array, "k k"]
@@ -130,3 +134,23 @@ def sweep_to(tableau: Tableau, wanted: Bool[Array, " k"], backend: Backend) -> T
     return loops.while_loop(lambda state: state[1].any(), fill, (tableau, tableau.swept ^ wanted))[
         0
     ]
+
+
+def swept_in_panels(gram: Square, wanted: Bool[Array, " k"]) -> Tableau:
+    """As `sweep_to` from a new tableau, in a sixteenth of the loop trips."""
+    size = len(gram)
+    queue = indices_of(wanted, size + -size % _PANEL).reshape(-1, _PANEL)
+
+    @jax.jit
+    def sweep_in(tableau: Tableau, index: Int[Array, ""]) -> Tableau:
+        values = column(tableau, index)
+        is_independent = entry(values, index) > smallest_pivot(gram.dtype)
+        return pivot(tableau, index, values, (index < size) & is_independent)
+
+    def sweep_panel(trip: Array, tableau: Tableau) -> Tableau:
+        empty = tableau._replace(updates=tableau.updates[:_PANEL], scales=tableau.scales[:_PANEL])
+        full = reduce(sweep_in, entry(queue, trip), empty)
+        base = full.base - dot((full.updates * full.scales[:, None]).T, full.updates)
+        return tableau._replace(base=base, swept=full.swept)
+
+    return loops.fori_loop(0, -(-count(wanted) // _PANEL), sweep_panel, new_tableau(gram))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import problems
 import reference
 import sasvi_jax as sj
-from checks import assert_certified, float64_of_shape, lane, temporary_bytes
+from checks import assert_certified, float64_of_shape, lane, slow, temporary_bytes
 from experiments.benchmark.trips import with_ticks
 from problems import N, P
 from sasvi_jax._problem.numerics import largest
@@ -111,3 +111,13 @@ def test_a_tangent_of_y_needs_no_tangent_of_x():
 
 def test_a_nan_among_many_values_is_not_dropped():
     assert largest(np.where(np.arange(10_000) == 5000, np.nan, 1.0)) == np.inf
+
+
+@pytest.mark.parametrize("kind", ["gaussian", slow("correlated")])
+def test_on_an_accelerator_a_path_takes_fewer_trips_than_it_has_lambdas(kind):
+    X, y, lambdas = problems.regression(kind=kind, num=300)
+    ticks = []
+    fit = with_ticks(lambda y: sj.lasso_path(X, y, lambdas), lambda: ticks.append(1))
+    assert_certified(jax.device_get(jax.jit(fit)(y)), X, y)
+    jax.effects_barrier()
+    assert len(ticks) < lambdas.size
