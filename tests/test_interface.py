@@ -31,6 +31,7 @@ WITH_EXAMPLES = [
 ]
 
 
+@pytest.mark.slow
 def test_the_type_checker_flags_the_wrong_calls_alone(monkeypatch):
     monkeypatch.chdir(ROOT)
     report = api.run(["--config-file=", "--ignore-missing-imports", "-c", USER_PROGRAM])[0]

@@ -71,7 +71,8 @@ def test_example_runs_in_the_checkout(run_example):
     assert run_example(ROOT).samefile(ROOT)
 
 
-@pytest.mark.parametrize("package", [built_wheel, pytest.param(git_url, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("package", [built_wheel, git_url])
 def test_example_runs_outside_the_checkout(package, source, run_example, tmp_path):
     target = tmp_path / "installed"
     offline = ("--no-deps", "--no-build-isolation", "--no-index", "--disable-pip-version-check")
@@ -92,6 +93,7 @@ assert before.items() <= jax.config.values.items()
     assert float(run(PYTHON, "-c", script, cwd=ROOT)) == 6
 
 
+@pytest.mark.slow
 def test_demo_reports_discards_gap_and_time():
     output = run(PYTHON, "-m", "experiments.demo", cwd=ROOT, PYTHONIOENCODING="utf-8")
     assert "100 of 100" in output

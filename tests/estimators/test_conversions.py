@@ -23,6 +23,7 @@ WEIGHTS = RNG.uniform(0.2, 3, 30)
 
 # From python-glmnet 2.6.1 at lambda 0.4, alpha 0.3 and tol 1e-22. It has no `exclude`, so an
 # excluded feature was given limits of 0 and the factor 1 that the R package gives it.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("intercept", "last_factor", "coef"),
     [

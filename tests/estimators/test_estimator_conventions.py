@@ -10,7 +10,6 @@ from sklearn.utils.estimator_checks import (
     parametrize_with_checks,
 )
 
-from checks import slow
 from sasvi_jax import estimators
 
 # Three folds, like the splits that some checks bring, so that they all share one program.
@@ -46,9 +45,10 @@ def test_scikit_learn_check_of_a_slow_search(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
-    [*ESTIMATORS, *map(slow, SLOW_SEARCHES)],
+    [*ESTIMATORS, *SLOW_SEARCHES],
     ids=lambda estimator: type(estimator).__name__,
 )
 def test_feature_names_are_kept_and_checked(estimator):

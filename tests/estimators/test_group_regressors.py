@@ -34,6 +34,7 @@ def test_cross_validated_tasks_match_scikit_learn(tasks):
         assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_path_of_tasks_matches_scikit_learn(tasks):
     ours, theirs = (
         m.ElasticNet.path(*tasks, alphas=5, **EXACT) for m in (estimators, linear_model)

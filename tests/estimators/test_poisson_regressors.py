@@ -12,6 +12,7 @@ X, EXPOSURE = RNG.normal(size=(90, 12)), 10 ** RNG.uniform(-1, 2, 90)
 Y = RNG.poisson(EXPOSURE * np.exp(X[:, 0] / 2))
 
 
+@pytest.mark.slow
 def test_ridge_with_an_offset_matches_scikit_learn_on_rates():
     ours = SparsePoissonRegression(0.3, l1_ratio=0, tol=1e-10).fit(X, Y, offset=np.log(EXPOSURE))
     theirs = PoissonRegressor(alpha=0.3 / EXPOSURE.mean(), tol=1e-10, solver="newton-cholesky")

@@ -57,6 +57,7 @@ def test_only_the_programs_used_last_stay_alive(compilations):
     assert len(compilations) == 1
 
 
+@pytest.mark.slow
 def test_a_dropped_fit_leaves_neither_its_program_nor_its_trace(room_for):
     room_for(1)
     X = np.random.default_rng(0).normal(size=(16, 48))

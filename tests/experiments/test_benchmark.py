@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from checks import slow
 from experiments import gaps
 from experiments.benchmark import runner, worker
 from experiments.benchmark.__main__ import main
@@ -165,13 +164,14 @@ def test_intercept_and_standardising_mean_the_same_to_all(name):
     assert_solves(tiny_job(contender=name, standardize=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "job",
     [
         tiny_job("codes", "memmap", max_nonzero=20),
         tiny_job("code-gradient", "value_and_grad"),
-        slow(tiny_job("graph", "from-numpy", gap=1e-8)),
-        slow(tiny_job("subsamples", "from-numpy", subsamples=4)),
+        tiny_job("graph", "from-numpy", gap=1e-8),
+        tiny_job("subsamples", "from-numpy", subsamples=4),
     ],
     ids=["compact codes", "gradient", "graph", "subsamples"],
 )

@@ -19,6 +19,7 @@ def simulated(seed, correlation=0.5):
     return X + 3, X @ TRUTH + rng.normal(size=N)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [0.0, 0.5])
 def test_intervals_cover_at_their_level(correlation):
     intervals = np.array(

@@ -7,8 +7,6 @@ from pathlib import Path
 import jax
 import pytest
 
-from checks import slow
-
 HERE = Path(__file__).parent
 TIME_LIMIT = 240
 
@@ -38,14 +36,17 @@ def assert_all_succeed(*processes):
             process.wait()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "check",
     [
         "responses",
         "features",
-        slow("auto_axes"),
+        "auto_axes",
         "vmap_of_sharded_lanes",
-        *map(slow, ["models", "own_shard_map", "memory"]),
+        "models",
+        "own_shard_map",
+        "memory",
     ],
 )
 def test_on_four_devices(check):

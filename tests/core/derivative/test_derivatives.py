@@ -95,6 +95,7 @@ def test_jacobians_and_hessian_of_one_solution():
     assert_allclose(hessian, expected.T @ expected, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "names"), [("squared", problems.OPTIONS), ("logistic", problems.SIGNED_OPTIONS)]
 )
@@ -146,6 +147,7 @@ def _without(mapping, key):
     return {name: value for name, value in mapping.items() if name != key}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["vmap of grad", "grad of vmap"])
 def test_composes_with_vmap(order):
     X, y, lambdas = problems.regression()

@@ -11,7 +11,7 @@ import pytest
 
 import problems
 import sasvi_jax as sj
-from checks import assert_certified, lane, slow
+from checks import assert_certified, lane
 
 X, Y, LAMBDAS = problems.regression(n=60, p=40, num=4)
 RESPONSES = Y * np.linspace(1, 2, 32)[:, None]
@@ -30,7 +30,8 @@ STRICT = {
 }
 
 
-@pytest.mark.parametrize("name", ["batch", "gradient", *map(slow, list(STRICT)[2:])])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STRICT)
 def test_strict_dtype_promotion(name):
     with jax.numpy_dtype_promotion("strict"):
         values = np.asarray(STRICT[name]())
@@ -38,7 +39,8 @@ def test_strict_dtype_promotion(name):
     assert values.any()
 
 
-@pytest.mark.parametrize("solver", ["auto", slow("fista")])
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["auto", "fista"])
 def test_without_the_kernel_hint(solver, monkeypatch):
     def hints():
         jax.clear_caches()

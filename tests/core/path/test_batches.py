@@ -80,6 +80,7 @@ def test_vmap_over_grids_alone_without_jit():
     assert_certified(batch, X, ys[0])
 
 
+@pytest.mark.slow
 def test_vmap_over_columns_of_y_with_default_grids_and_a_compact_result():
     X, ys, _ = responses()
 
@@ -117,6 +118,7 @@ def test_vmap_over_a_thousand_designs(dtype):
         assert_certified(lane(batch, index), X, y)
 
 
+@pytest.mark.slow
 def test_a_batch_neither_copies_x_nor_grows_without_bound():
     n, p, num = 250, 50_000, 20
     solve = jax.vmap(partial(sj.lasso_path, max_nonzero=16), in_axes=(None, 0, None))

@@ -38,6 +38,7 @@ def on_accelerator(function):
     return lambda *arguments: export(*arguments).call(*arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", [jax.jit, on_accelerator], ids=["cpu", "accelerator"])
 @pytest.mark.parametrize(
     ("solver", "length"), [("auto", 1), ("auto", 40), ("fista", 3)], ids=["codes", "paths", "fista"]
@@ -57,6 +58,7 @@ def test_each_lane_of_a_mixed_batch_is_its_single_solve(solver, length, run):
         assert_allclose(batch.coef[index] @ X.T, np.asarray(alone.coef) @ X.T, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "ista", "fista"])
 def test_on_an_accelerator_many_lanes_take_few_more_trips_than_four(solver):
     rng = np.random.default_rng(0)

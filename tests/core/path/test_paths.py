@@ -95,6 +95,7 @@ def test_the_default_engine_applies_the_strong_rule(strong_rule_failure):
     assert mistakes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_the_reported_gap_is_never_below_that_from_all_of_x(dtype):
     """Most λ's of a long grid are certified by a bound, and a loose `tol` lets violators pass."""

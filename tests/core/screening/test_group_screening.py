@@ -10,7 +10,6 @@ from numpy.testing import assert_array_equal
 import problems
 import reference
 import sasvi_jax as sj
-from checks import slow
 from group_reference import LABELS, GroupModel, group_options, grouped
 
 pytestmark = pytest.mark.optimized
@@ -41,7 +40,8 @@ def solved(name, seed):
     return X, y, lambdas, coef if loss == "multitask" else coef[..., 0], is_active @ model.members
 
 
-@pytest.mark.parametrize("dtype", [slow("float64"), "float32"])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("name", MODELS)
 def test_nothing_active_is_ever_discarded(name, dtype):
     loss, options = MODELS[name]

@@ -112,6 +112,7 @@ def test_unconverged_folds_warn():
     assert not np.all(result.converged)
 
 
+@pytest.mark.slow
 def test_x_is_not_copied_for_each_fold():
     n, p = 500, 100_000
     validate = partial(sj.cross_validate, folds=10, fit_intercept=True, standardize=True)

@@ -188,6 +188,7 @@ UNRESOLVED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", UNRESOLVED)
 def test_a_constraint_that_is_lost_in_rounding_is_certified(case):
     X, y, options = UNRESOLVED[case]
@@ -209,6 +210,7 @@ def test_a_constraint_that_is_lost_in_rounding_is_certified(case):
     assert excess[0] <= result.gap + 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("lanes", [4, 200])
 def test_a_converged_code_has_no_larger_gap_than_it_reports(dtype, lanes):

@@ -60,6 +60,7 @@ def test_the_reported_gap_is_at_least_numpy_s(loss, dtype):
         assert result.n_steps.max() < 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", PATHS)
 def test_all_options_against_the_convex_solver(loss):
     X, y = grouped(1, "nonnegative", loss)

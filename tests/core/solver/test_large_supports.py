@@ -19,6 +19,7 @@ def dense_signal(n, p, ratios):
     return X, y, np.abs(y @ X).max() * np.asarray(ratios)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "p", "min_ratio", "solver", "dtype", "support"),
     [
