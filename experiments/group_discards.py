@@ -23,12 +23,10 @@ RULES = ("sasvi", "gap_safe")
 
 def discarded_shares(problem: Problem) -> list[float]:
     """For each rule, the mean over the path."""
-    X, y, lambdas, model = (
-        jax.numpy.asarray(problem.X),
-        problem.y,
-        problem.lambdas,
-        group_model(problem),
-    )
+    X = jax.numpy.asarray(problem.X)
+    y = problem.y
+    lambdas = problem.lambdas
+    model = group_model(problem)
     is_multitask = problem.case.task == "multitask"
     path: Any = sj.multitask_lasso_path if is_multitask else sj.lasso_path
     coef = np.asarray(path(X, y, lambdas, **model).coef)

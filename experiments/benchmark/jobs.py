@@ -27,10 +27,8 @@ def our_stability(problem: Problem) -> Solver:
 
 def lars_stability(problem: Problem) -> Solver:
     """Each process of a pool takes an equal share of the halves, and stops each path early."""
-    shares, steps = (
-        np.array_split(problem.half_samples(), usable_cores()),
-        problem.case.max_features,
-    )
+    shares = np.array_split(problem.half_samples(), usable_cores())
+    steps = problem.case.max_features
     pool = Parallel(len(shares))
 
     def run(shares: list[Any] = shares) -> Float[np.ndarray, " p"]:
@@ -72,10 +70,8 @@ def _count_entries(
 ) -> Float[np.ndarray, " p"]:
     counts = np.zeros(X.shape[1])
     for rows in halves:
-        columns, options = (
-            standardize(X[rows]).X,
-            {"max_iter": steps, "return_path": False, "copy_X": False},
-        )
+        columns = standardize(X[rows]).X
+        options = {"max_iter": steps, "return_path": False, "copy_X": False}
         counts[
             linear_model.lars_path(columns, y[rows] - y[rows].mean(), method="lasso", **options)[1]
         ] += 1

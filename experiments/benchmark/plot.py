@@ -8,9 +8,12 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from experiments.benchmark.contenders import FROM_NUMPY, OURS
 from experiments.benchmark.records import CaseRecord
-from experiments.benchmark.targets import speedup
+from experiments.benchmark.targets import fastest_rival, speedup
 
-_SERIES = {OURS: ("from the device", "C0", -0.2), FROM_NUMPY: ("from NumPy", "C1", 0.2)}
+_SERIES = {
+    OURS: ("under jit, with the data in place", "C0", -0.2),
+    FROM_NUMPY: ("from NumPy", "C1", 0.2),
+}
 
 
 def plot_speedups(records: Mapping[str, CaseRecord], path: Path) -> None:
@@ -20,7 +23,7 @@ def plot_speedups(records: Mapping[str, CaseRecord], path: Path) -> None:
         for case, record in records.items()
         if (found := {name: ratio for name in _SERIES if (ratio := speedup(record, name))})
     }
-    figure = Figure(figsize=(8, 1.3 + 0.36 * len(rows)), layout="constrained")
+    figure = Figure(figsize=(9, 1.3 + 0.36 * len(rows)), layout="constrained")
     axes = figure.subplots()
     legend = {}
     for row, found in enumerate(rows.values()):
@@ -35,8 +38,10 @@ def plot_speedups(records: Mapping[str, CaseRecord], path: Path) -> None:
     axes.set(xscale="log", xlim=(min(values) / 1.4, max(values) * 1.5))
     axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
     axes.xaxis.set_major_formatter("{x:g}×")
-    axes.set_xlabel("speed-up over the fastest peer, warm, at equal accuracy")
-    axes.set_yticks(range(len(rows)), list(rows))
+    axes.set_xlabel("warm speed-up over the fastest of the peers that ran")
+    peers = (rival[0] for case in rows if (rival := fastest_rival(records[case])))
+    labels = [f"{case} against {peer}" for case, peer in zip(rows, peers, strict=True)]
+    axes.set_yticks(range(len(rows)), labels, fontsize=9)
     axes.set_ylim(max(len(rows), 1) - 0.5, -0.5)
     axes.axvline(1, color="black", linewidth=1)
     axes.spines[["top", "right"]].set_visible(False)

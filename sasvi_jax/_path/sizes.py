@@ -86,10 +86,8 @@ def gram_sizes(inputs: PathInputs, lanes: int, backend: Backend) -> GramSizes:
     )
     largest = p if problem.penalty.l2 is not None else min(n, p)
     slots = min(TILE * -(-(largest + 2) // TILE), _MOST_SLOTS)
-    own, entries = (
-        2 * p + n + inputs.lambdas.size * (2 * places if places else p),
-        _CPU_WAVE_ENTRIES,
-    )
+    own = 2 * p + n + inputs.lambdas.size * (2 * places if places else p)
+    entries = _CPU_WAVE_ENTRIES
     if not backend.has_kernels:
         own += 6 * p + 3 * slots * (slots + TILE)
         entries = backend.memory // problem.dtype.itemsize

@@ -87,10 +87,8 @@ def blank_solution(inputs: PathInputs) -> Solution:
     blank = jnp.where(inputs.valid, 0, jnp.nan).astype(problem.dtype)
     floats, counts = jnp.full(length, blank), jnp.zeros(length, jnp.int32)
     fitted = jnp.full((length, problem.loss.y.size), blank) if settings.keeps_fitted else None
-    size, intercepts = (
-        settings.max_nonzero,
-        jnp.full((length, *problem.loss.intercept_shape), blank),
-    )
+    size = settings.max_nonzero
+    intercepts = jnp.full((length, *problem.loss.intercept_shape), blank)
     return Solution(
         values=jnp.full((length, size or problem.width), blank),
         indices=None if size is None else jnp.zeros((length, size), jnp.int32),

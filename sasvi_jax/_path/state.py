@@ -100,10 +100,8 @@ def advance(
     problem, settings, eps = inputs.problem, inputs.settings, epsilon(inputs.problem.dtype)
     point, anchor, gap = outcome.point, state.anchor, outcome.gaps[0]
     failed = outcome.certified == 0
-    value, is_lower = (
-        objective(problem, point, outcome.lam),
-        is_no_worse(problem, point, anchor, outcome.lam),
-    )
+    value = objective(problem, point, outcome.lam)
+    is_lower = is_no_worse(problem, point, anchor, outcome.lam)
     is_worse = failed & ~is_lower & ~state.is_last_try
 
     seen_gap, seen_value = (jnp.where(is_worse, jnp.inf, each) for each in (gap, value))

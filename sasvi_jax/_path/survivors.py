@@ -65,10 +65,8 @@ def _in_least_size(
     budget: Array,
 ) -> Minimum:
     # A rounding that hides a penalised constraint is left to the certificate, which compiles once.
-    problem, sizes = (
-        replace(inputs.problem, hidden=only_unpenalised(inputs.problem)),
-        sorted(methods),
-    )
+    problem = replace(inputs.problem, hidden=only_unpenalised(inputs.problem))
+    sizes = sorted(methods)
     solvers = [partial(_descend, size=k, method=methods[k], backend=backend) for k in sizes]
     rows, itemsize = problem.loss.rows, problem.dtype.itemsize
     lane_bytes = [

@@ -53,18 +53,14 @@ def evaluate(
     else:
         sums = jnp.abs(predictor) + jnp.abs(loss.with_offset(fitted))
         fit_error = eps * (terms / 2 * size + safe_sqrt(loss.inner(sums, sums)))
-        data_size, imbalance = (
-            _curved_data_size(problem, coef, predictor),
-            _imbalance(problem, predictor),
-        )
+        data_size = _curved_data_size(problem, coef, predictor)
+        imbalance = _imbalance(problem, predictor)
         error_scale += imbalance.length / problem.rounding
     # This covers the rounding of a fitted mean. With it, too, a check from the exact residual finds
     # no larger gap.
     error_scale += 2 * eps * data_size / problem.rounding
-    correlation, fit_error = (
-        problem.rmatvec(r, at_once),
-        jnp.where((terms > 0) | (loss.offset is not None), fit_error, 0),
-    )
+    correlation = problem.rmatvec(r, at_once)
+    fit_error = jnp.where((terms > 0) | (loss.offset is not None), fit_error, 0)
     return Iterate(
         coef,
         correlation,

@@ -143,10 +143,8 @@ class SparseDesign:
     def varies(self, weight: Float[Array, " n"]) -> Bool[Array, " p"]:
         """Whether each column takes two values in the rows with weight. This rounds nothing."""
         is_reference = lax.iota(jnp.int32, weight.size) == lax.argmax(weight, 0, jnp.int32)
-        reference, rows = (
-            self.rmatvec(is_reference.astype(self.dtype)),
-            (weight > 0).astype(self.dtype),
-        )
+        reference = self.rmatvec(is_reference.astype(self.dtype))
+        rows = (weight > 0).astype(self.dtype)
         stored = self.values != 0
         differs = stored & (self.values != take(reference, self.owner)[:, None])
         others, present = (

@@ -130,10 +130,8 @@ def pivot(
     def step(state: _State) -> _State:
         support, which, enters = state.support, state.entering, state.is_settled
         members, coef, used = support.members, support.coef, support.used
-        feature, own_correlation = (
-            entry(candidates.features, which),
-            entry(state.correlation, which),
-        )
+        feature = entry(candidates.features, which)
+        own_correlation = entry(state.correlation, which)
 
         # Written before it is read, or XLA would copy the matrix in every step.
         has_freed, overlaps = support.n_freed > 0, gather(gram, feature, candidates.features)

@@ -22,10 +22,8 @@ def nonnegative_minimum(
     floor = jnp.where(is_curved, slack / scale, jnp.inf)
     conditions = Conditions(jnp.zeros_like(start), zero, floor, positive=True)
     origin, one_row = jnp.where(is_curved, start * scale, 0), jnp.zeros(1, jnp.int32)
-    budget, pivots = (
-        one_row + 4 * start.size,
-        backend.fuse(partial(pivot_along, one_row=True, backend=backend)),
-    )
+    budget = one_row + 4 * start.size
+    pivots = backend.fuse(partial(pivot_along, one_row=True, backend=backend))
 
     def one_pass(state: tuple[Walk, Array]) -> tuple[Walk, Array]:
         walk = state[0]._replace(tableau=make_room(state[0].tableau, backend))

@@ -114,10 +114,8 @@ def debiased_lasso(
     """
     given = check_data(X := dense_matrix(X, real_array("y", y).dtype), y, {})
     (rows, width), dtype = X.shape, X.dtype
-    centre, standardize = (
-        static_flag("fit_intercept", fit_intercept),
-        static_flag("standardize", standardize),
-    )
+    centre = static_flag("fit_intercept", fit_intercept)
+    standardize = static_flag("standardize", standardize)
     X, deviation = prepared_columns(X, centre=centre, standardize=standardize)
     y = prepared_columns(given.y[:, None], centre=centre, standardize=False)[0][:, 0]
     data, features = check_data(X, y, {}), _check_features(features, width)

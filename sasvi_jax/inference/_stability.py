@@ -113,10 +113,8 @@ def stability_selection(
     """
     check_choice("loss", loss, ("squared", "logistic", "poisson"))
     data = check_data(X, y, {"fit_intercept": True, "standardize": True, **model}, loss)
-    limit, count = (
-        static_count("max_features", max_features),
-        static_count("n_subsamples", n_subsamples, 2),
-    )
+    limit = static_count("max_features", max_features)
+    count = static_count("n_subsamples", n_subsamples, 2)
     weakness = shaped_array("weakness", weakness, (), data.y.dtype)
     require("weakness", weakness, lambda share: 0 < share <= 1, "lie in (0, 1]")
     strata: Any = data.y == 1 if loss == "logistic" else np.zeros(len(data.y), bool)
@@ -189,10 +187,8 @@ def _subsample(
     model: Any, half: Array, key: Array, weakness: Any, grid: Array, width: int
 ) -> tuple[Any, Array]:
     """λ shrinks with the weight of the rows, as in `cross_validate`."""
-    whole, weight = (
-        half.size if model.sample_weight is None else model.sample_weight.sum(),
-        model.penalty_weight,
-    )
+    whole = half.size if model.sample_weight is None else model.sample_weight.sum()
+    weight = model.penalty_weight
     if weakness is not None:
         weight = jnp.ones(width, half.dtype) if weight is None else weight
         weight = jnp.where(jax.random.bernoulli(key, shape=weight.shape), weight / weakness, weight)

@@ -37,10 +37,8 @@ def test_against_the_formula_with_lars():
     coef = reference.lars_solutions(Z, y, [20.0])[0]
     for place, j in enumerate([6, 1]):
         z = Z[:, j] - Z @ reference.lars_solutions(Z * (np.arange(P) != j), Z[:, j], [15.0])[0]
-        estimate, error = (
-            coef[j] + z @ (y - Z @ coef) / (z @ Z[:, j]),
-            np.sqrt(2 * z @ z) / (z @ Z[:, j]),
-        )
+        estimate = coef[j] + z @ (y - Z @ coef) / (z @ Z[:, j])
+        error = np.sqrt(2 * z @ z) / (z @ Z[:, j])
         found = result.coef[place], result.standard_error[place]
         assert_allclose(found, np.array([estimate, error]) / X[:, j].std(), rtol=1e-6)
         assert result.p_value[place] == pytest.approx(

@@ -62,10 +62,8 @@ def celer_cross_validation(problem: Problem, tol: float) -> Solver:
 
 def lars_cross_validation(problem: Problem) -> Solver:
     """The folds in a pool of processes."""
-    masks, pool = (
-        [problem.folds != fold for fold in np.unique(problem.folds)],
-        Parallel(usable_cores()),
-    )
+    masks = [problem.folds != fold for fold in np.unique(problem.folds)]
+    pool = Parallel(usable_cores())
 
     def run() -> Float[np.ndarray, "K L"]:
         return np.array(pool(delayed(_lars_loss)(problem, train) for train in masks))

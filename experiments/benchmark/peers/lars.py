@@ -68,10 +68,8 @@ def lars_path(problem: Problem, setting: str) -> Solver:
 
 def in_a_pool(problem: Problem, setting: str) -> Solver:
     """A process for each core, each with an equal share of the responses, and one BLAS thread."""
-    shares, pool = (
-        np.array_split(np.arange(len(problem.y)), usable_cores()),
-        Parallel(usable_cores()),
-    )
+    shares = np.array_split(np.arange(len(problem.y)), usable_cores())
+    pool = Parallel(usable_cores())
 
     def run(shares: list[np.ndarray] = shares) -> list[Coefficients]:
         parts = (

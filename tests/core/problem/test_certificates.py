@@ -51,10 +51,8 @@ def rival(X, y, lam, weight, loss, size=1, tau=0):
     for _ in range(40 if len(y) < 1000 else 6):
         fitted = LOSSES[loss][0](Z @ point)
         root = np.sqrt(LOSSES[loss][1](fitted))
-        rows, right = (
-            np.r_[root[:, None] * Z, np.diag(ridge)],
-            np.r_[(y - fitted) / root, -ridge * point],
-        )
+        rows = np.r_[root[:, None] * Z, np.diag(ridge)]
+        right = np.r_[(y - fitted) / root, -ridge * point]
         point = point + np.linalg.lstsq(rows, right, rcond=1e-15)[0]
         sizes = np.abs(point / norm)[:-1].reshape(-1, size) + 1e-30
         slopes = (1 - tau) / np.linalg.norm(sizes, axis=1)[:, None] + tau / size**0.5 / sizes

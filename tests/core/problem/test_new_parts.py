@@ -65,15 +65,11 @@ def test_solves_and_screens(part):
     data = data._replace(model=replace(data.model, **part))
     coef, lam = cp.Variable(60), cp.Parameter(nonneg=True)
     if "loss" in part:
-        objective, top = (
-            cp.sum(cp.huber(y - X @ coef)) / 2 + lam * cp.norm1(coef),
-            y.clip(-1, 1) @ X,
-        )
+        objective = cp.sum(cp.huber(y - X @ coef)) / 2 + lam * cp.norm1(coef)
+        top = y.clip(-1, 1) @ X
     else:
-        objective, top = (
-            cp.sum_squares(y - X @ coef) / 2 + lam * cp.sum(cp.maximum(coef, -3 * coef)),
-            y @ X,
-        )
+        objective = cp.sum_squares(y - X @ coef) / 2 + lam * cp.sum(cp.maximum(coef, -3 * coef))
+        top = y @ X
     lambdas = top.max() * np.linspace(0.8, 0.5, 8)
     path = fit(data, lambdas, check_settings(data))
     assert path.converged.all()

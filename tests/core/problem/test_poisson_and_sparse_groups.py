@@ -56,11 +56,9 @@ def problem(loss, model, seed=0):
 
 def convex_solution(X, y, lam, loss, model):
     """The objective as a function, and its minimiser."""
-    w, rho, tau = (
-        model.get("sample_weight", np.ones(N)),
-        model.get("l1_ratio", 1),
-        model.get("group_sparsity", 0),
-    )
+    w = model.get("sample_weight", np.ones(N))
+    rho = model.get("l1_ratio", 1)
+    tau = model.get("group_sparsity", 0)
     coef, intercept, labels = cp.Variable(P), cp.Variable(), model.get("groups", np.arange(P))
     spread = (
         np.sqrt(np.average((X - np.average(X, 0, w)) ** 2, 0, w)) if model.get("standardize") else 1

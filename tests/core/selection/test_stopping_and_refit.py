@@ -26,10 +26,8 @@ def assert_stops(path, whole, sizes, limit):
 @pytest.mark.parametrize("solver", ["auto", slow("fista")])
 def test_a_path_stops_before_its_support_passes_the_limit(solver):
     X, y, lambdas = problems.regression()
-    exact, order = (
-        reference.lars_solutions(X, y, lambdas),
-        np.random.default_rng(0).permutation(len(lambdas)),
-    )
+    exact = reference.lars_solutions(X, y, lambdas)
+    order = np.random.default_rng(0).permutation(len(lambdas))
     path = sj.lasso_path(X, y, lambdas[order], max_features=6, solver=solver)
     assert_stops(lane(path, np.argsort(order)), exact, np.count_nonzero(exact, axis=1), 6)
     assert "stopped=" in repr(path)
