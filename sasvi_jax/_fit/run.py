@@ -41,7 +41,9 @@ def fit_in_chunk(data: Data, lambdas: Any, settings: Settings) -> Any:
         return fit(data, lambdas, settings)
     # Outside a trace, the rare cases are compiled only once one of them occurs.
     attempt = _brief_fit(data, lambdas, replace(settings, is_brief=True))
-    return unless_settled(*attempt, otherwise=lambda: fit(data, lambdas, settings))
+    return unless_settled(
+        *attempt, otherwise=lambda: fit(data, lambdas, replace(settings, is_retry=True))
+    )
 
 
 @program

@@ -45,6 +45,7 @@ class Settings:
     max_features: int | None = static(default=None)
     only_cpu: bool = static(default=False)  # no other platform needs a branch
     is_brief: bool = static(default=False)  # the rare cases are marked, and left unsolved
+    is_retry: bool = static(default=False)  # of what a brief program has left unsolved
 
 
 def check_settings(

@@ -1,6 +1,7 @@
 """Chooses, from the shapes and the settings, how a batch of paths is solved."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -36,6 +37,8 @@ from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.hidden import hides_penalised, with_hidden, with_unpenalised
 from sasvi_jax._problem.problem import Problem
 
+_SWEEPS_BEFORE_NEWTON = 2000  # for one λ, after which compiling Newton's method is likely to pay
+
 
 def is_valid(problem: Problem, lambdas: Float[Array, " L"], settings: Settings) -> Bool[Array, ""]:
     valid = problem.valid & jnp.all(jnp.isfinite(lambdas) & (lambdas > 0))
@@ -60,7 +63,24 @@ def solve_path(problem: Problem, lambdas: Float[Array, " L"], settings: Settings
     if not settings.is_brief:
         return solve(inputs)
     is_rare = inputs.valid & hides_penalised(problem, lambdas, settings.tol)
-    return left_unsolved(solve(inputs._replace(valid=inputs.valid & ~is_rare)), is_rare)
+    inputs = inputs._replace(valid=inputs.valid & ~is_rare)
+    if not (_takes_blocks(problem, settings) and _suits_newton(problem, settings)):
+        return left_unsolved(solve(inputs), is_rare)
+    limit = jnp.minimum(settings.max_steps, _SWEEPS_BEFORE_NEWTON)
+    solution = solve(inputs._replace(settings=replace(settings, max_steps=limit)))
+    return left_unsolved(
+        solution, (solution.report.n_steps >= limit) & (limit < settings.max_steps)
+    )
+
+
+def _suits_newton(problem: Problem, settings: Settings) -> bool:
+    has_groups = settings.solver == "auto" and isinstance(problem.penalty, GroupPenalty)
+    return has_groups and problem.penalty.own_bound() is None
+
+
+def _takes_blocks(problem: Problem, settings: Settings) -> bool:
+    is_hard = settings.is_retry and _suits_newton(problem, settings)
+    return settings.solver == "auto" and suits_block_descent(problem) and not is_hard
 
 
 def _solve_batch(batch: Batch[PathInputs]) -> Solution:
@@ -75,16 +95,16 @@ def _solve_batch(batch: Batch[PathInputs]) -> Solution:
         needs_columns=False,
     )
 
-    by_blocks = settings.solver == "auto" and suits_block_descent(problem)
+    by_blocks = _takes_blocks(problem, settings)
 
     def run(backend: Backend) -> Solution:
         if settings.solver == "auto" and (
             problem.penalty.is_l1 or (by_blocks and backend.has_kernels)
         ):
             return _by_active_sets(batch, is_shared, backend)
-        has_groups = settings.solver == "auto" and isinstance(problem.penalty, GroupPenalty)
-        has_newton = has_groups and problem.penalty.own_bound() is None
-        return _by_scans(batch, is_shared, backend, by_newton if has_newton else by_ista)
+        return _by_scans(
+            batch, is_shared, backend, by_newton if _suits_newton(problem, settings) else by_ista
+        )
 
     one_trace = batch.size == 1 and not (with_gram or by_blocks)
     return on_backend(run, inputs, only_cpu=settings.only_cpu, one_trace=one_trace)

@@ -91,7 +91,8 @@ def _solve(problem: Problem, gram: Square, start: Iterate, order: Order, backend
     solutions = jnp.zeros((order.lambdas.size, size), problem.dtype)
     steps = jnp.zeros_like(order.budgets)
     support = start.coef != 0
-    tableau = backend.either(lambda: new_tableau(gram), lambda: swept_in_panels(gram, support))
+    unswept = loops.alike(new_tableau(gram), support)
+    tableau = backend.either(lambda: unswept, lambda: swept_in_panels(gram, support))
     walk = Walk(tableau, start.coef, support & ~tableau.swept, jnp.int32(0), steps, solutions)
     follow = _follow_exactly if problem.is_lasso else _follow_frozen
     walk, settled = follow(problem, gram, scale, start, conditions, order, walk, backend)

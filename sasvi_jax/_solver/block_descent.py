@@ -1,13 +1,14 @@
 """Block coordinate descent for a group penalty and the squared loss, along a block of λ's.
 
 It works in units where l1 = 1 and every row has the weight 1. A sweep minimises over one group
-after the other, and every fifth is followed by an Anderson step. Each λ starts from the line
+after the other, and every few are followed by an Anderson step. Each λ starts from the line
 through the last two solutions.
 """
 
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
@@ -27,7 +28,7 @@ from sasvi_jax._solver.block import Block, Order
 from sasvi_jax._solver.group_update import ByGroup, Groups, as_groups, minimise_group
 from sasvi_jax._solver.progress import Progress, no_progress
 
-_MEMORY = 5
+_SHORT_MEMORY, _LONG_MEMORY = 5, 15  # sweeps for each Anderson step; the second for a hard λ
 _SWEEPS_PER_CHECK = 60
 
 Count = Int[Array, ""]
@@ -48,7 +49,8 @@ def descend_blocks(problem: Problem, start: Features, order: Order, backend: Bac
             point = evaluate(problem, coef)
             gap = relative_gap(problem, point, lam, order.tol)
             progress = progress.after(gap, objective(problem, point, lam))
-            goes_on = ~(gap <= target) & (steps < budget) & ~progress.is_stalled
+            is_stalled = progress.is_stalled_after(steps // _SWEEPS_PER_CHECK)
+            goes_on = ~(gap <= target) & (steps < budget) & ~is_stalled
 
             # Missing each condition by a fraction δ of its bound leaves a gap of about δ·λΩ.
             is_live = (coef != 0) | (penalty.dual_norm(point.correlation) > lam * penalty.l1)
@@ -58,7 +60,8 @@ def descend_blocks(problem: Problem, start: Features, order: Order, backend: Bac
             limit = jnp.where(goes_on, jnp.minimum(budget - steps, _SWEEPS_PER_CHECK), 0)
             state = basis.into(coef), root_weight * residual(problem, point.predictor)
             live = indices_of(is_live, is_live.size), count(is_live)
-            found, taken = sweeps(groups, *state, *live, lam, leeway, limit)
+            memory = jnp.where(steps < _SWEEPS_PER_CHECK, jnp.int32(_SHORT_MEMORY), _LONG_MEMORY)
+            found, taken = sweeps(groups, *state, *live, lam, leeway, limit, memory)
             return jnp.where(goes_on, basis.out_of(found), coef), steps + taken, progress, goes_on
 
         first = guess, jnp.int32(0), no_progress(lam.dtype), jnp.bool_(True)
@@ -74,7 +77,8 @@ def descend_blocks(problem: Problem, start: Features, order: Order, backend: Bac
         guess = jnp.where(penalty.support(last), last + ahead * slope, 0)
         coef, steps, progress, _ = solve(guess, lam, entry(order.budgets, row))
 
-        is_over = progress.is_stalled | (steps >= entry(order.budgets, row))
+        is_over = progress.is_stalled_after(steps // _SWEEPS_PER_CHECK)
+        is_over |= steps >= entry(order.budgets, row)
         is_over |= count(penalty.selected(coef)) > order.most_selected
         block = Block(put(solutions, row, coef), put(all_steps, row, steps), row + 1)
         return block, coef, jnp.where(is_over, 0, end)
@@ -98,6 +102,7 @@ def _sweeps(
     lam: Scalar,
     leeway: Scalar,
     limit: Count,
+    memory: Count,
 ) -> tuple[ByGroup, Count]:
     """Over the live groups, until a sweep changes no correlation by more than `leeway`·λ."""
     State = tuple[_Point, _Point, Scalar, Count]  # the point, its history, the change, the sweeps
@@ -111,7 +116,7 @@ def _sweeps(
 
     def sweep(state: State) -> State:
         point, change = loops.fori_loop(0, n_live, update, (state[0], 0 * lam))
-        place = state[3] % _MEMORY + 1
+        place = lax.rem(state[3], memory) + 1
         return (
             point,
             _Point(*(put(x, place, y) for x, y in zip(state[1], point, strict=True))),
@@ -126,28 +131,41 @@ def _sweeps(
         point, history, change, done = state
         history = _Point(*(put(x, jnp.int32(0), y) for x, y in zip(history, point, strict=True)))
         state = loops.while_loop(
-            lambda s: goes_on(s) & (s[3] < done + _MEMORY), sweep, (point, history, change, done)
+            lambda s: goes_on(s) & (s[3] < done + memory), sweep, (point, history, change, done)
         )
-        mixed = _anderson(state[1])
-        helps = goes_on(state) & (_rise(groups, state[0], mixed, lam) < 0)
-        return choose(helps, mixed, state[0]), *state[1:]
+        point, history = state[:2]
+
+        def extrapolate(_: Count, point: _Point) -> _Point:
+            mixed = _anderson(point, history, memory)
+            return choose(_rise(groups, point, mixed, lam) < 0, mixed, point)
+
+        return loops.fori_loop(0, goes_on(state).astype(jnp.int32), extrapolate, point), *state[1:]
 
     point = _Point(coef, r)
-    history = _Point(*(jnp.zeros((_MEMORY + 1, *x.shape), x.dtype) for x in point))
+    history = _Point(*(jnp.zeros((_LONG_MEMORY + 1, *x.shape), x.dtype) for x in point))
     end = loops.while_loop(goes_on, cycle, (point, history, jnp.inf * lam, jnp.int32(0)))
     return end[0].coef, end[3]
 
 
-def _anderson(history: _Point) -> _Point:
+def _anderson(last: _Point, history: _Point, memory: Count) -> _Point:
     """The mix of the last iterates whose moves cancel best. The residual is affine in them."""
-    coef = history.coef.reshape(_MEMORY + 1, -1)
+    coef, dtype = history.coef.reshape(_LONG_MEMORY + 1, -1), last.coef.dtype
     moves = coef[1:] - coef[:-1]
-    gram = lax.map(lambda move: dot(moves, move), moves)
-    weights = solve_small(gram, jnp.ones((_MEMORY, 1), gram.dtype))[:, 0]
+    is_used = (lax.iota(jnp.int32, _LONG_MEMORY) < memory).astype(dtype)
+
+    def overlaps(row: Count, gram: Array) -> Array:
+        return put(gram, row, is_used * dot(moves, entry(moves, row)))
+
+    gram = loops.fori_loop(0, memory, overlaps, jnp.zeros((_LONG_MEMORY, _LONG_MEMORY), dtype))
+    weights = solve_small(gram, is_used[:, None])[:, 0]
     weights /= weights.sum()
-    # As differences from the last iterate, large weights amplify no rounding.
-    mixed = (rows[-1] + dot(weights, rows[1:] - rows[-1:]) for rows in (coef, history.residual))
-    return _Point(next(mixed).reshape(history.coef.shape[1:]), next(mixed))
+
+    def mixed(own: Array, rows: Array) -> Array:
+        """As differences from the last iterate, large weights amplify no rounding."""
+        differences = (rows[1:] - own[None]).reshape(_LONG_MEMORY, -1)
+        return own + dot(weights, differences).reshape(own.shape)
+
+    return jax.tree.map(mixed, last, history)
 
 
 def _rise(groups: Groups, point: _Point, other: _Point, lam: Scalar) -> Scalar:

@@ -63,11 +63,9 @@ def proximal_descent(
 
     def unfinished(state: State) -> Bool[Array, ""]:
         _, gap, progress, steps = state
-        # A solve that has taken long to come this far may also pause for long.
-        patience = _IDLE_CHECKS + steps // (2 * _STEPS_PER_CHECK)
-        patience = jnp.where(progress.gap < 64 * epsilon(problem.dtype), 4, patience)
+        is_stalled = progress.is_stalled_after(steps // _STEPS_PER_CHECK, _IDLE_CHECKS)
         # The margin keeps rounding in the caller's own check from undoing a narrow success.
-        return (gap > 0.9 * tol) & (steps < budget) & (progress.idle < patience)
+        return (gap > 0.9 * tol) & (steps < budget) & ~is_stalled
 
     infinity = jnp.full((), jnp.inf, problem.dtype)
     state = _at_rest(problem, coef), infinity, no_progress(problem.dtype), jnp.int32(0)

@@ -20,6 +20,13 @@ class Progress(NamedTuple):
     def is_stalled(self) -> Bool[Array, ""]:
         return self.idle >= _IDLE_ROUNDS
 
+    def is_stalled_after(
+        self, checks: Int[Array, ""], patience: int = _IDLE_ROUNDS
+    ) -> Bool[Array, ""]:
+        """A solve that has taken long to come this far may also pause for long."""
+        is_at_precision = self.gap < 64 * epsilon(self.gap.dtype)
+        return self.idle >= jnp.where(is_at_precision, _IDLE_ROUNDS + 1, patience + checks // 2)
+
     def after(self, gap: Scalar, objective: Scalar, negligible: Array | float = 0.0) -> "Progress":
         closer = gap < 0.9 * self.gap
         lower = objective < self.objective * (1 - 4 * epsilon(objective.dtype)) - negligible

@@ -1,5 +1,7 @@
 """Groups on designs that are wide enough for block descent."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -52,3 +54,15 @@ def test_every_option_in_a_batch_against_the_convex_solver(dtype):
         model.solve(lambdas)[0], lambdas, path.coef, path.intercept, path.gap, strict=True
     ):
         assert model.objective(*row) - least <= (gap + 1e-9) * model.null_objective()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_correlated_groups_far_below_lambda_max(is_traced):
+    X, y = problem(SCATTERED, "correlated", seed=6)
+    lambdas = float(sj.lambda_max(X, y, groups=SCATTERED)) * np.array([0.1, 0.01, 0.003])
+    fit = partial(sj.lasso_path, groups=SCATTERED)
+    path = jax.device_get((jax.jit(fit) if is_traced else fit)(X, y, lambdas))
+    assert_converged(path)
+    assert GroupModel(X, y, groups=SCATTERED).gap(lambdas[-1], path.coef[-1]) <= 1e-8
+    assert is_traced or path.n_steps.max() < 2000  # or Newton's method would have taken over
