@@ -13,7 +13,7 @@ from sasvi_jax._problem.data import Data, Design, Model
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.gram import gram_matrix
 from sasvi_jax._problem.grouping import with_groups, with_tasks
-from sasvi_jax._problem.loss import Scalar, Vector
+from sasvi_jax._problem.loss import Loss, Scalar, Vector
 from sasvi_jax._problem.numerics import safe_sqrt
 from sasvi_jax._problem.penalty import Features, Penalty
 from sasvi_jax._problem.problem import Problem
@@ -45,8 +45,7 @@ def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units
         usable &= penalty_weight < jnp.inf
 
     norm = safe_sqrt(loss.smoothness * columns.squared_norm)
-    null_objective = loss.value(loss.predictor(jnp.zeros_like(loss.y)))
-    null_objective = jnp.maximum(null_objective, loss.least_objective())
+    null_objective = _null_objective(loss, design.shape[1])
     penalty = _penalty(model, penalty_weight, columns.deviation, usable, l1_scale / y_scale)
     valid = labels_valid & jnp.isfinite(null_objective) & shards.all(columns.valid)
     if penalty.l2 is not None:  # it has the units of X over y
@@ -74,6 +73,13 @@ def with_gram_matrix(design: DenseDesign, weight: Vector, fit_intercept: bool) -
     shifted = _conditioned(scaled, weight, fit_intercept, Shards())[0]
     mean = _means(shifted, weight) if fit_intercept else None
     return scaled._replace(matrix=None, gram=gram_matrix(shifted, weight, mean))  # type: ignore[arg-type]
+
+
+def _null_objective(loss: Loss, columns: int) -> Scalar:
+    predictor = loss.predictor(jnp.zeros_like(loss.y))
+    if loss.is_quadratic:  # a batch of sparse codes would notice the tighter sum of `value`
+        return row_sum(loss.metric * loss.residual(predictor) ** 2, columns) / 2
+    return jnp.maximum(loss.value(predictor), loss.least_objective())
 
 
 def _conditioned(

@@ -38,12 +38,13 @@ def block_rows(dtype: Any, rows: int, at_once: int = TIGHT, is_small: bool = Fal
 
 def rounding(dtype: Any, rows: int, at_once: int = TIGHT, columns: int | None = None) -> float:
     """γ: an inner product over this many rows errs by at most γ times the two norms."""
-    # A working set is padded to at most twice the columns.
-    block = block_rows(
-        dtype, rows, at_once, columns is not None and 2 * rows * columns <= SMALL_MATRIX
-    )
+    block = block_rows(dtype, rows, at_once, columns is not None and _is_small(rows, columns))
     levels = math.ceil(math.log(-(-rows // block), _FAN_IN) - 1e-9)
     return rounding_of(dtype, block + (_FAN_IN - 1) * levels)
+
+
+def _is_small(rows: int, columns: int) -> bool:
+    return 2 * rows * columns <= SMALL_MATRIX  # a working set is padded to at most twice as many
 
 
 def rounding_of(dtype: Any, additions: int) -> float:
@@ -51,8 +52,10 @@ def rounding_of(dtype: Any, additions: int) -> float:
     return epsilon(dtype) / 2 * (additions + _OTHER_ROUNDINGS)
 
 
-def row_sum(terms: Float[Array, "n ..."]) -> Float[Array, "..."]:
-    return _tree_sum(terms, block_rows(terms.dtype, len(terms), is_small=True))
+def row_sum(terms: Float[Array, "n ..."], columns: int = 0) -> Float[Array, "..."]:
+    """Within the γ of any X, or, which is quicker, only that of an X with so many `columns`."""
+    is_small = _is_small(len(terms), columns)
+    return _tree_sum(terms, block_rows(terms.dtype, len(terms), is_small=is_small))
 
 
 def _tree_sum(terms: Float[Array, "n ..."], width: int) -> Float[Array, "..."]:
