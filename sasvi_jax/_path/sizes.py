@@ -27,7 +27,8 @@ _ROWS_OF_GRAM = 60  # read for each λ in a round, with a read counted as severa
 _MANY_LANES = 32  # from here on, a program that is quicker for each lane repays its compilation
 
 _SMALLEST_FOR_NEWTON, _NEWTON_RATIO, _MOST_FOR_NEWTON = 48, 2.7, 5
-_GATHER_SIZES = 16, 64, 256, 512, 1024, 2048, 4096, 16384  # a batch repays the first
+_GATHER_SIZES = 16, 64, 256, 512, 1024, 2048, 4096, 16384
+_LONG_COLUMN = 512  # longer ones repay compiling the first of those sizes, and so does a batch
 _LONGEST_GROUP, _FEW_COLUMNS = 32, 400
 _SMALL_MATRIX = 2**22
 
@@ -100,7 +101,8 @@ def gather_sizes(problem: Problem, rule: str, backend: Backend) -> tuple[int, ..
     tasks, entries = problem.loss.tasks, max(problem.design.entries, _SMALL_MATRIX)
     columns = problem.width // tasks
     limit = min(columns // (4 if columns > _GATHER_SIZES[-4] else 2), entries // problem.loss.rows)
-    sizes = _GATHER_SIZES if backend.takes_turns else _GATHER_SIZES[1:]
+    wants_least = backend.takes_turns or problem.loss.rows > _LONG_COLUMN
+    sizes = _GATHER_SIZES if wants_least else _GATHER_SIZES[1:]
     gathers = (
         ()
         if rule == "none"
