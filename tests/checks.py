@@ -12,7 +12,7 @@ TOLERANCE = {"float64": 1e-8, "float32": 2e-4}
 
 
 def slow(*values):
-    """Parameters of a test that only `make test-all` runs."""
+    """Parameters of a test that `make test` leaves out."""
     return pytest.param(*values, marks=pytest.mark.slow)
 
 

@@ -41,6 +41,7 @@ def test_a_step_of_log_lambda_follows_the_k_fold_gradient():
     assert tuned.best == tuned.values[tuned.losses.argmin()]
 
 
+@pytest.mark.slow
 def test_penalty_weights_lower_the_held_out_loss_and_keep_zero_and_infinity():
     start = np.array([0, *np.ones(COLUMNS - 2), np.inf])
     optimizer = optax.adam(0.2)
@@ -133,6 +134,7 @@ def test_wide_integers_do_not_wrap_without_x64(argument):
     assert tuned.best == pytest.approx(3e10, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_one_weight_a_group_is_learned():
     (X, y), groups = group_reference.grouped(), group_reference.LABELS
     lam = 0.2 * sj.lambda_max(X, y, groups=groups)

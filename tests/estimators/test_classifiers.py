@@ -109,6 +109,7 @@ def test_a_bad_parameter_is_named(name, value, classification):
         SparseLogisticRegression(**{name: value}).fit(*classification)
 
 
+@pytest.mark.slow
 def test_cross_validation_matches_a_loop_over_stratified_folds(classification, weights):
     X, y = classification
     model = SparseLogisticRegressionCV(cv=3, alphas=10, eps=0.05, tol=1e-13).fit(X, y, weights)

@@ -13,8 +13,8 @@ from sklearn.utils.estimator_checks import (
 from sasvi_jax import estimators
 
 # Three folds, like the splits that some checks bring, so that they all share one program.
-ESTIMATORS = [
-    estimators.Lasso(),
+ESTIMATORS = [estimators.Lasso()]
+SLOW_ESTIMATORS = [
     estimators.ElasticNet(),
     estimators.LassoCV(cv=3, alphas=10),
     estimators.ElasticNetCV(cv=3, alphas=10),
@@ -22,8 +22,6 @@ ESTIMATORS = [
     estimators.GroupLasso(0.1, groups=2),
     estimators.MultiTaskLasso(),
     estimators.MultiTaskElasticNet(),
-]
-SLOW_SEARCHES = [
     estimators.SparsePoissonRegression(),
     estimators.SparsePoissonRegressionCV(cv=3, alphas=10),
     estimators.GroupLasso(0.1, groups=2, group_sparsity=0.5),
@@ -40,15 +38,15 @@ def test_scikit_learn_check(estimator, check):
 
 
 @pytest.mark.slow
-@parametrize_with_checks(SLOW_SEARCHES)
-def test_scikit_learn_check_of_a_slow_search(estimator, check):
+@parametrize_with_checks(SLOW_ESTIMATORS)
+def test_scikit_learn_check_of_the_other_estimators(estimator, check):
     check(estimator)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
-    [*ESTIMATORS, *SLOW_SEARCHES],
+    [*ESTIMATORS, *SLOW_ESTIMATORS],
     ids=lambda estimator: type(estimator).__name__,
 )
 def test_feature_names_are_kept_and_checked(estimator):

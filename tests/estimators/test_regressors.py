@@ -231,6 +231,7 @@ def test_coefficients_that_overflow_are_an_error(regression):
         Lasso(1e-3).fit(np.float32(1e-25) * X.astype(np.float32), 1e25 * y)
 
 
+@pytest.mark.slow
 def test_the_number_of_workers_changes_no_result():
     rng = np.random.default_rng(0)
     X, Y = rng.normal(size=(50, 20)), rng.normal(size=(50, 8))

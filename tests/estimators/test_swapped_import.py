@@ -35,6 +35,7 @@ def test_l1_ratio_zero_is_ridge_regression(regression):
     assert ours.intercept_ == pytest.approx(theirs.intercept_)
 
 
+@pytest.mark.slow
 def test_a_zero_among_the_l1_ratios_needs_a_list_of_alphas(regression):
     model = ElasticNetCV(l1_ratio=[0, 0.5], alphas=ALPHAS, cv=3, **TIGHT).fit(*regression)
     expected = [fold_errors(lambda X, y, a=a: ridge(a, X, y), *regression) for a in ALPHAS]
@@ -43,6 +44,7 @@ def test_a_zero_among_the_l1_ratios_needs_a_list_of_alphas(regression):
         model.set_params(alphas=3).fit(*regression)
 
 
+@pytest.mark.slow
 def test_a_zero_among_the_alphas_is_least_squares(regression):
     X, y = regression[0][:, :4], regression[1]
     model = LassoCV(alphas=[0, 3, 1, 2], cv=3, **TIGHT).fit(X, y)

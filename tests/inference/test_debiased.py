@@ -46,6 +46,7 @@ def test_against_the_formula_with_lars():
         )
 
 
+@pytest.mark.slow
 def test_a_constant_column_is_unknown_and_the_plot_leaves_it_out():
     X, y = simulated(0)
     X[:, 9] = 0.1

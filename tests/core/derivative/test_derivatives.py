@@ -65,6 +65,7 @@ def test_gradient_in_float32():
     assert_gradients_close(gradients, closed_form_gradient(*arguments), 1e-2)
 
 
+@pytest.mark.slow
 def test_gradient_on_a_support_of_hundreds():
     rng = np.random.default_rng(0)
     X = problems.design(rng, 300, 400)

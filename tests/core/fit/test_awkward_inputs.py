@@ -128,6 +128,7 @@ def test_small_integer_problems_full_of_ties(X, y, solver, dtype):
     assert_certified(sj.lasso_path(*problems.as_dtype(dtype, X, y, lambdas), solver=solver), X, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "p", "num", "solver"),
     [(1, 7, 3, "auto"), (9, 1, 3, "auto"), (5000, 3, 1, "auto"), (1, 1, 1, "fista")],

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import problems
 import reference
 import sasvi_jax as sj
-from checks import assert_certified, float64_of_shape, lane, slow, temporary_bytes
+from checks import assert_certified, float64_of_shape, lane, temporary_bytes
 from problems import L, N, P
 
 pytestmark = pytest.mark.optimized
@@ -99,6 +99,7 @@ def test_vmap_over_columns_of_y_with_default_grids_and_a_compact_result():
         assert reference.lasso_gaps(X, y, lambdas, path).max() <= 1e-8
 
 
+@pytest.mark.slow
 def test_nested_vmap_over_designs_and_responses():
     Xs, ys, grids = map(np.stack, zip(responses(0), responses(1), strict=True))
     batch = jax.jit(jax.vmap(jax.vmap(sj.lasso_path, in_axes=(None, 0, 0))))(Xs, ys, grids)
@@ -107,7 +108,8 @@ def test_nested_vmap_over_designs_and_responses():
         assert_certified(lane(batch, (outer, inner)), Xs[outer], ys[outer, inner])
 
 
-@pytest.mark.parametrize("dtype", [slow("float64"), "float32"])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_vmap_over_a_thousand_designs(dtype):
     cases = [
         problems.regression(seed, 10, 24, problems.DESIGNS[seed % 4], 6) for seed in range(1000)
@@ -133,6 +135,7 @@ def test_a_batch_neither_copies_x_nor_grows_without_bound():
     assert thousands - hundreds < (8192 - 256) * p
 
 
+@pytest.mark.slow
 def test_a_compact_path_of_a_million_features_needs_less_than_another_x():
     n, p, num = 250, 1_000_000, 400  # the dense result alone would be larger than X
     shapes = float64_of_shape(n, p), float64_of_shape(n), float64_of_shape(num)

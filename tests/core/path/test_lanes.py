@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import problems
 import reference
 import sasvi_jax as sj
-from checks import assert_certified, float64_of_shape, lane, slow, temporary_bytes
+from checks import assert_certified, float64_of_shape, lane, temporary_bytes
 from experiments.benchmark.trips import with_ticks
 from problems import N, P
 from sasvi_jax._problem.numerics import largest
@@ -75,6 +75,7 @@ def test_on_an_accelerator_many_lanes_take_few_more_trips_than_four(solver):
     assert 20 < trips(256) <= 3 * trips(4)
 
 
+@pytest.mark.slow
 def test_a_prepared_design_gives_the_same_codes_without_building_its_gram_matrix():
     X, Y, grids = mixed_batch(1)
     Y[INVALID] = Y[0]
@@ -115,7 +116,8 @@ def test_a_nan_among_many_values_is_not_dropped():
     assert largest(np.where(np.arange(10_000) == 5000, np.nan, 1.0)) == np.inf
 
 
-@pytest.mark.parametrize("kind", ["gaussian", slow("correlated")])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["gaussian", "correlated"])
 def test_on_an_accelerator_a_path_takes_fewer_trips_than_it_has_lambdas(kind):
     X, y, lambdas = problems.regression(kind=kind, num=300)
     ticks = []

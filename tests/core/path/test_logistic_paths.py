@@ -48,6 +48,7 @@ def test_path_is_liblinear_s():
     assert_allclose(sj.logistic_path(X, labels, lambdas).coef[-3], peer.coef_[0], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [("fit_intercept",), OPTIONS], ids="+".join)
 def test_model_options_against_the_convex_solver(names):
     X, labels, _ = problems.classification(kind="nonnegative")
@@ -103,6 +104,7 @@ def test_too_few_steps_never_understate_the_gap():
     assert_allclose(result.gap, gaps, rtol=1e-6, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_vmap_on_default_grids_with_invalid_lanes():
     X, _, _ = problems.classification()
     labels = (np.random.default_rng(0).uniform(size=(5, N)) < 0.4).astype(float)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import problems
 import reference
 import sasvi_jax as sj
-from checks import assert_certified, lane, slow
+from checks import assert_certified, lane
 from experiments.benchmark.trips import with_ticks
 from problems import P
 
@@ -79,7 +79,8 @@ def test_what_fixed_steps_cannot_offer_is_named(options, name):
         sj.logistic_path(X, labels, **{"solver": "ista", "fixed_steps": 5} | options)
 
 
-@pytest.mark.parametrize("solver", ["auto", slow("fista")])
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["auto", "fista"])
 def test_an_accelerator_keeps_to_its_memory_budget(solver):
     n, p, lanes = 250, 10_000, 4096
     paths = jax.vmap(partial(sj.lasso_path, solver=solver, max_nonzero=16), (None, 0))

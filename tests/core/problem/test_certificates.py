@@ -107,7 +107,7 @@ FITS = {
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("model", ["squared", "logistic", "groups", *map(slow, list(FITS)[3:])])
+@pytest.mark.parametrize("model", ["squared", *map(slow, list(FITS)[1:])])
 def test_no_point_is_better_by_more_than_the_gap(model, dtype):
     fit, options = FITS[model]
     solve = jax.jit(partial(fit, fit_intercept=True, max_steps=3000, **options))
@@ -168,7 +168,7 @@ def sorted_indicators(rows, seed=0):
     ("rows", "model"),
     [
         (20_000, "squared"),
-        (20_000, "sparse"),
+        slow(20_000, "sparse"),
         slow(20_000, "groups"),
         slow(100_000, "logistic"),
         slow(400_000, "squared"),

@@ -78,6 +78,7 @@ def test_logistic_loss():
     assert_certified(result, X, labels, reference.logistic_gaps)
 
 
+@pytest.mark.slow
 def test_a_float32_design_passes_through_jit_and_vmap():
     X, y, lambdas = skewed_problem()
     ys = np.stack([y, -y, y[::-1]])

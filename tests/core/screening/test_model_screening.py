@@ -77,6 +77,7 @@ every_case = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @every_case
 def test_no_active_feature_is_discarded(loss, names, rule, dtype):
     _, is_active = population(loss, names)

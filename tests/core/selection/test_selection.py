@@ -67,6 +67,7 @@ def test_the_minimum_and_the_one_standard_error_choice(order):
     assert result.lambda_1se > result.lambda_min
 
 
+@pytest.mark.slow
 def test_traced_masks_are_the_same_folds_as_labels():
     X, y, lambdas = clear_signal()
     test = np.arange(FOLDS)[:, None] == LABELS
@@ -74,6 +75,7 @@ def test_traced_masks_are_the_same_folds_as_labels():
     assert_allclose(result.fold_loss, losses_of_refits(X, y, lambdas, LABELS), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_preprocessing_comes_from_the_training_fold_alone():
     X, y, lambdas = clear_signal()
@@ -99,6 +101,7 @@ def test_integer_weights_repeat_rows():
         assert_allclose(getattr(weighted, field), getattr(repeated, field), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_logistic_loss():
     X, y, lambdas = problems.classification(num=4)
     options = {"loss": "logistic", "fit_intercept": True}

@@ -90,6 +90,7 @@ def test_single_fits_and_paths(seed, dtype):
 codes = jax.jit(jax.vmap(sj.lasso, (None, 0, 0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("seed", range(8))
 def test_batches(seed, dtype):
@@ -104,6 +105,7 @@ def test_batches(seed, dtype):
 logistic_path = jax.jit(sj.logistic_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_logistic_solution_is_below_the_one_before_it(seed, dtype):
@@ -117,6 +119,7 @@ def test_a_logistic_solution_is_below_the_one_before_it(seed, dtype):
     assert log_loss(X, labels, lam, coef) < 0.99 * log_loss(X, labels, lam, 0 * coef)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "fista"])
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_never_worse_than_the_warm_start(dtype, solver):

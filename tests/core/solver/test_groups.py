@@ -146,6 +146,7 @@ def test_cross_validation_of_tasks():
         assert_allclose(found.fold_loss[fold, column], error, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", PATHS)
 def test_derivatives_against_finite_differences(loss):
     X, y = grouped(9, loss=loss)
@@ -165,6 +166,7 @@ def test_derivatives_against_finite_differences(loss):
         assert_allclose((gradient * step).sum(), (up - down) / 2, rtol=1e-4, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_forward_derivative_in_y_of_a_compact_result():
     X, y = grouped(10)
 

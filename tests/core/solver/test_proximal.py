@@ -8,6 +8,7 @@ import sasvi_jax as sj
 from checks import assert_certified
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["ista", "fista"])
 def test_columns_that_never_move_cost_no_steps(solver):
     """Copies of one direction raise the Lipschitz constant of X, but take no part in the solve."""
