@@ -40,6 +40,7 @@ def test_the_type_checker_flags_the_wrong_calls_alone(monkeypatch):
     assert flagged == {number for number, line in lines if line.endswith("# wrong")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_docstring_examples_run(module):
     failed, attempted = doctest.testmod(import_module(module))

@@ -28,6 +28,7 @@ def reference_loss(lam, held_out, weights=1.0):
     return np.mean((Y[held_out] - model.predict(scaled[held_out])) ** 2)
 
 
+@pytest.mark.slow
 def test_a_step_of_log_lambda_follows_the_k_fold_gradient():
     def loss(lam):
         return np.mean([reference_loss(lam, fold == LABELS) for fold in range(3)])

@@ -53,6 +53,7 @@ def test_any_two_labels(labels, classification):
     assert_allclose(model.predict_proba(X), coded.predict_proba(X)[:, labels.argsort()], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_sparse_input_gives_the_dense_fit(classification):
     X, y = classification
     model = SparseLogisticRegression(0.05, tol=1e-13).fit(sparse.csr_array(X), y)

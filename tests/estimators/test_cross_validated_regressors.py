@@ -118,6 +118,7 @@ def test_a_fold_without_weight_is_named(regression):
         LassoCV(cv=3).fit(*regression, sample_weight=np.arange(60) >= 20)
 
 
+@pytest.mark.slow
 def test_n_jobs_is_the_number_of_folds_in_work(monkeypatch):
     X, threads, score = np.random.default_rng(0).normal(size=(50, 20)), set(), _programs._score_fold
     monkeypatch.setattr(

@@ -85,6 +85,7 @@ def test_several_targets_match_scikit_learn(targets, regression):
     assert ours.predict(X).shape == theirs.predict(X).shape
 
 
+@pytest.mark.slow
 def test_standardize_and_penalty_weight_are_a_rescaling_of_columns(regression):
     X, y = regression
     penalty = np.append(np.linspace(0.5, 2, 19), np.inf)

@@ -29,6 +29,7 @@ def fold_errors(fit, X, y):
     ]
 
 
+@pytest.mark.slow
 def test_l1_ratio_zero_is_ridge_regression(regression):
     ours, theirs = ElasticNet(0.3, l1_ratio=0, **TIGHT).fit(*regression), ridge(0.3, *regression)
     assert_allclose(ours.coef_, theirs.coef_, atol=1e-8)

@@ -203,6 +203,7 @@ def test_predictions_have_the_right_gradient_with_duplicate_columns(options):
     assert_gradients_close(gradients[1:], expected[1:], 1e-5)
 
 
+@pytest.mark.slow
 def test_gradient_needs_no_array_of_p_by_p_or_of_x_for_each_lambda():
     n, p, num = 250, 100_000, 50
     shapes = [float64_of_shape(*shape) for shape in [(n, p), (n,), (num,), (num, p)]]

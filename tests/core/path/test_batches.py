@@ -156,6 +156,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_lowers_for_every_platform_without_a_callback(name):
     shapes = jax.ShapeDtypeStruct((N, P), np.float32), jax.ShapeDtypeStruct((N,), np.float32)

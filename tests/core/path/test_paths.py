@@ -110,6 +110,7 @@ def test_the_reported_gap_is_never_below_that_from_all_of_x(dtype):
     assert not solve(*problems.as_dtype(dtype, X, y, lambdas, 1e-3)).converged.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", problems.DESIGNS)
 @pytest.mark.parametrize("solver", ["auto", "fista"])
 def test_float32_is_certified_in_float64(solver, kind):

@@ -61,6 +61,7 @@ def test_new_option_values_compile_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_vmap_over_the_options_with_invalid_lanes():
     model, _, lambdas = off_centre_model(["l1_ratio"])
     names = ("l1_ratio", "sample_weight", "penalty_weight")
@@ -115,6 +116,7 @@ def test_integer_weights_repeat_rows(names):
     assert_same_solutions(path(model.X, model.y, counts), repeated)
 
 
+@pytest.mark.slow
 def test_no_penalty_at_all_is_least_squares():
     X, y, lambdas = problems.regression(n=60, p=12, num=3)
     result = sj.lasso_path(X, y, lambdas, penalty_weight=np.zeros(12))

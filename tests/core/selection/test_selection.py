@@ -40,6 +40,7 @@ def losses_of_refits(X, y, lambdas, labels, loss="squared", **options):
     return np.array(losses) * (2 if loss == "squared" else 1)
 
 
+@pytest.mark.slow
 def test_uneven_contiguous_folds_are_scikit_learn_s():
     X, y, lambdas = clear_signal()
     result = sj.cross_validate(X, y, lambdas, folds=4, fit_intercept=True)

@@ -76,7 +76,8 @@ def least_squares(X, y, support, weight=1.0):
     return columns @ np.linalg.lstsq(root[:, None] * columns, root * y)[0]
 
 
-@pytest.mark.parametrize("max_nonzero", [None, slow(N)])
+@pytest.mark.slow
+@pytest.mark.parametrize("max_nonzero", [None, N])
 def test_refit_is_least_squares_on_each_support(max_nonzero):
     X, y, lambdas = problems.regression()
     X[:, 1] = X[:, np.abs(y @ X).argmax()]  # the ridge term selects both copies

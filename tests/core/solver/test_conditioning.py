@@ -161,6 +161,7 @@ def powers(degree, dtype):
     return (x[:, None] ** np.arange(1, degree + 1)).astype(dtype), y.astype(dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("degree", "dtype", "lam", "standardize"),
     [(10, "float64", 1.0, False), (8, "float32", 1e-4, True)],
