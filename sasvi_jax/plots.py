@@ -1,10 +1,11 @@
-"""Pictures of a path, of its cross-validation, of stability paths and of intervals.
+"""Pictures of a path, of its cross-validation, of stability and of intervals.
 
 Each function draws on the `Axes` it is given, or on a new figure, and returns that `Axes`.
 λ falls from left to right, the direction in which a path is solved.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
@@ -12,7 +13,7 @@ from jaxtyping import ArrayLike, Float, Int
 from sasvi_jax import CompactResult, CrossValidation, PathResult
 from sasvi_jax._inputs.groups import check_groups
 from sasvi_jax._problem.data import Groups
-from sasvi_jax.inference import DebiasedLasso, StabilitySelection
+from sasvi_jax.inference import DebiasedLasso, StabilitySelection, StableGraph
 
 try:
     from matplotlib import pyplot
@@ -23,7 +24,16 @@ except ImportError as error:
         "sasvi_jax.plots needs matplotlib: pip install 'sasvi-jax[plots]'", name=error.name
     ) from error
 
-__all__ = ["plot_cross_validation", "plot_intervals", "plot_kept", "plot_path", "plot_stability"]
+__all__ = [
+    "plot_cross_validation",
+    "plot_instability",
+    "plot_intervals",
+    "plot_kept",
+    "plot_path",
+    "plot_stability",
+]
+
+_LOSS_PATHS = ("mse_path_", "log_loss_path_", "deviance_path_")
 
 
 def plot_path(
@@ -89,9 +99,10 @@ def plot_kept(
 ) -> Axes:
     """Draw how many features the rule kept at each λ, above the support that no rule can beat.
 
-    `solver="auto"` also discards by a bound of its own, a block of λ's at a time. To compare rules,
-    solve with "fista", which screens each λ from the one before. Draw the paths on one `Axes`, each
-    with its `label`, and leave `support` on for only one of them.
+    For `solver="auto"` this is a count, and not work saved. To compare rules on equal terms, solve
+    with "fista" and `rule=lambda point, lam: point.keep(lam, rule=name)`, which screens all
+    features from the λ before. Draw the paths on one `Axes`, each with its `label`, and leave
+    `support` on for only one of them.
 
     Args:
         result: one path, dense or compact.
@@ -118,32 +129,57 @@ def plot_kept(
     return ax
 
 
-def plot_cross_validation(validation: CrossValidation, ax: Axes | None = None) -> Axes:
+def plot_cross_validation(validation: CrossValidation | Any, ax: Axes | None = None) -> Axes:
     """Draw the held-out loss, a band of one standard error, and the two choices of λ.
 
     Args:
-        validation: from `cross_validate`.
+        validation: from `cross_validate`, or a fitted estimator such as `LassoCV`. That is drawn
+            against its alphas, at the `l1_ratio` that it chose.
         ax: the axes to draw on. The default is a new figure.
 
     Returns:
         The axes.
     """
-    lambdas, order = _descending(validation.lambdas)
-    mean = np.asarray(validation.mean_loss)[order]
-    error = np.asarray(validation.standard_error)[order]
+    if isinstance(validation, CrossValidation):
+        symbol, grid = "λ", validation.lambdas
+        mean, error = np.asarray(validation.mean_loss), np.asarray(validation.standard_error)
+        choices = validation.lambda_min, validation.lambda_1se
+    else:
+        symbol, (grid, losses) = "alpha", _fold_losses(validation)
+        mean, error = losses.mean(axis=1), losses.std(axis=1) / max(1, losses.shape[1] - 1) ** 0.5
+        is_close = mean <= mean.min() + error[mean.argmin()]
+        choices = validation.alpha_, np.asarray(grid)[is_close].max()
+    lambdas, order = _descending(grid)
+    mean, error = mean[order], error[order]
 
     ax = _lambda_axes(ax, "held-out loss")
+    ax.set_xlabel(symbol)
     (curve,) = ax.plot(lambdas, mean, marker=_marker(lambdas), label="mean ± standard error")
     ax.fill_between(
         lambdas, mean - error, mean + error, color=curve.get_color(), alpha=0.2, linewidth=0
     )
-    for lam, style, name in [
-        (float(validation.lambda_min), "--", "minimum"),
-        (float(validation.lambda_1se), ":", "one standard error"),
-    ]:
-        ax.axvline(lam, color="black", linestyle=style, linewidth=1, label=f"{name}, λ = {lam:.3g}")
+    names = {"minimum": "--", "one standard error": ":"}
+    for lam, (name, style) in zip(map(float, choices), names.items(), strict=True):
+        label = f"{name}, {symbol} = {lam:.3g}"
+        ax.axvline(lam, color="black", linestyle=style, linewidth=1, label=label)
     ax.legend()
     return ax
+
+
+def _fold_losses(model: Any) -> tuple[Any, Float[np.ndarray, "L folds"]]:
+    """The alphas of a fitted estimator and its held-out losses, at the `l1_ratio` that it chose."""
+    paths = [name for name in _LOSS_PATHS if hasattr(model, name)]
+    if not paths:
+        raise TypeError(
+            "validation must be a result of cross_validate, or a cross-validated estimator that "
+            f"has been fitted, but this {type(model).__name__} is neither"
+        )
+    if np.size(model.alpha_) > 1:
+        raise ValueError("this estimator has an alpha for each target; fit and draw one target")
+    ratios, grids = np.atleast_1d(getattr(model, "l1_ratio", 1)), np.atleast_2d(model.alphas_)
+    row = int(np.abs(ratios - getattr(model, "l1_ratio_", 1)).argmin())
+    losses = np.reshape(getattr(model, paths[0]), (ratios.size, grids.shape[1], -1))
+    return grids[row if len(grids) > 1 else 0], losses[row]
 
 
 def plot_stability(
@@ -175,6 +211,28 @@ def plot_stability(
     ax.set_ylim(-0.02, 1.02)
     if names:
         ax.legend(fontsize="small", ncols=2, loc="best")
+    return ax
+
+
+def plot_instability(result: StableGraph, ax: Axes | None = None) -> Axes:
+    """Draw the instability of a graph against λ, with the threshold and the chosen λ.
+
+    Args:
+        result: from `stable_graph`.
+        ax: the axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+    """
+    lambdas, order = _descending(result.lambdas)
+    chosen = float(np.asarray(result.lambdas)[int(result.index)])
+    ax = _lambda_axes(ax, "instability")
+    ax.plot(lambdas, np.asarray(result.instability)[order], marker="o")
+    style: dict[str, Any] = {"color": "black", "linewidth": 1}
+    ax.axhline(float(result.threshold), linestyle=":", label="threshold", **style)
+    ax.axvline(chosen, linestyle="--", label=f"chosen, λ = {chosen:.3g}", **style)
+    ax.set_ylim(bottom=0)
+    ax.legend()
     return ax
 
 

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from sasvi_jax._execution.collectives import Shards
+from sasvi_jax._execution.program import program
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.result import PathResult
 from sasvi_jax._fit.run import fit
@@ -88,8 +89,9 @@ def paths_over_responses(
         data, rule, solver, tol, max_steps, max_nonzero, max_features=max_features
     )
     dtype = data.y.dtype
-    for y in np.asarray(Y) if is_concrete(Y) else ():
-        check_response(y, data.model, data.y.size, dtype)
+    if is_concrete(Y):
+        rows = [check_response(y, data.model, data.y.size, dtype) for y in np.asarray(Y)]
+        Y = Y if np.isfinite(np.asarray(Y)).all() else np.stack(rows)
 
     along = PartitionSpec(shards.axis)
     if lambdas is not None and (lambdas := real_array("lambdas", lambdas)).ndim == 2:
@@ -98,7 +100,7 @@ def paths_over_responses(
     else:
         lambdas = check_lambdas(lambdas, data)
     responses = _spread(cast(Y, dtype), mesh, along, shards, "edge")
-    result = _fit_responses(data, responses, lambdas, settings, mesh, along)
+    result = _fit_responses(data, responses, lambdas, settings, mesh=mesh, along=along)
     result = jax.tree.map(lambda field: _trim(field, len(Y), 0, mesh), result)
     report_status(data, result.status, result.gap, settings, stacklevel=2)
     return result
@@ -151,7 +153,7 @@ def path_over_features(
     if weight is not None:
         weight = _spread(weight, mesh, PartitionSpec(shards.axis), shards, "constant")
     spread = Data(DenseDesign(matrix), data.y, replace(data.model, penalty_weight=weight))
-    result = _fit_features(spread, lambdas, settings, mesh, shards)
+    result = _fit_features(spread, lambdas, settings, mesh=mesh, shards=shards)
     result = result._replace(
         coef=_trim(result.coef, columns, 1, mesh), n_kept=jnp.minimum(result.n_kept, columns)
     )
@@ -159,7 +161,7 @@ def path_over_features(
     return result
 
 
-@partial(jax.jit, static_argnames=("mesh", "along"))
+@partial(program, static=("mesh", "along"))
 def _fit_responses(
     data: Data,
     responses: Float[Array, "batch n"],
@@ -182,7 +184,7 @@ def _fit_responses(
     )(data, responses, lambdas, settings)
 
 
-@partial(jax.jit, static_argnames=("mesh", "shards"))
+@partial(program, static=("mesh", "shards"))
 def _fit_features(
     data: Data, lambdas: Float[Array, " L"] | None, settings: Settings, mesh: Mesh, shards: Shards
 ) -> PathResult:

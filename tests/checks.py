@@ -16,6 +16,11 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+def exhaustive(*values):
+    """Parameters of a test that `.ci/run` also leaves out, unless it is asked for all."""
+    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.exhaustive])
+
+
 def assert_converged(result):
     assert_array_equal(result.status, sj.Status.CONVERGED)
     assert np.all(result.converged)

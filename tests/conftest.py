@@ -1,6 +1,7 @@
 import gc
 import os
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import jax
 import pytest
@@ -32,6 +33,13 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # The workers of one run share a folder of programs, which starts empty.
+    if not hasattr(config, "workerinput"):
+        folder = TemporaryDirectory(prefix="sasvi-jax-programs-", ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        # JAX's own cache, if it is asked for, also keeps the programs that an edit has left alone.
+        uses_jax_cache = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+        os.environ["SASVI_JAX_CACHE_DIR"] = "" if uses_jax_cache else folder.name
     # Compiling is most of the suite's time, and XLA's older code generator takes half as long.
     if not config.getoption("--optimized") and HAS_TWO_GENERATORS:
         flags = os.environ.get("XLA_FLAGS", "")

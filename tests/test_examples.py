@@ -2,6 +2,7 @@ import pytest
 from matplotlib.image import imread
 
 from examples import (
+    alpha_per_target,
     intervals,
     learn_dictionary,
     sparse_codes,
@@ -33,3 +34,7 @@ def test_each_job_finds_what_its_data_is_known_for(tmp_path):
     assert ("total_phenols", "flavanoids") in variable_graph.main()
     assert {"bmi", "bp"} <= set(intervals.main(tmp_path / "intervals.png"))
     assert sparse_codes.main() > 0.9
+
+
+def test_the_upper_half_of_a_digit_says_much_about_the_lower():
+    assert alpha_per_target.main() > 0.25

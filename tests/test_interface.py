@@ -3,6 +3,8 @@
 import doctest
 import inspect
 import re
+import subprocess
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -74,3 +76,12 @@ def test_every_public_function_documents_its_arguments_and_its_result(module):
         documented = re.findall(r"^    \**(\w+): ", text.split("Returns:")[0], re.MULTILINE)
         assert documented == list(inspect.signature(function).parameters), function
         assert "Returns:" in text, function
+
+
+def test_importing_the_package_loads_no_slow_dependency():
+    slow = {"scipy", "jax.experimental.sparse", "sklearn", "tqdm", "matplotlib"}
+    code = "import sys, sasvi_jax; print(*sys.modules)"
+    root = Path(sj.__file__).parents[1]
+    loaded = subprocess.run([sys.executable, "-c", code], cwd=root, capture_output=True, text=True)
+    assert "sasvi_jax" in loaded.stdout.split()
+    assert not slow.intersection(loaded.stdout.split())

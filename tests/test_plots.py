@@ -1,15 +1,20 @@
+import pickle
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import ElasticNetCV
 
 import sasvi_jax as sj
 from sasvi_jax.plots import plot_cross_validation, plot_kept, plot_path
 
 pytestmark = pytest.mark.filterwarnings("error")
 
+STORED = Path(__file__).parent / "stored"
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(30, 40))
 Y = X[:, [5, 17, 30]] @ [3, -2, 1] + RNG.normal(size=30)
@@ -97,6 +102,24 @@ def test_cross_validation_draws_the_loss_its_band_and_both_choices(ax):
     assert one_error.get_xdata()[0] == validation.lambda_1se
     band = ax.collections[0].get_paths()[0].vertices[:, 1]
     assert band.max() == (validation.mean_loss + validation.standard_error).max()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("file", sorted(STORED.glob("*/*CV.pickle")), ids=lambda file: file.stem)
+def test_a_fitted_estimator_is_drawn_at_its_own_choices(file, ax):
+    model = pickle.loads(file.read_bytes())
+    mean, minimum, one_error = plot_cross_validation(model, ax).lines
+    assert minimum.get_xdata()[0] == mean.get_xdata()[mean.get_ydata().argmin()] == model.alpha_
+    assert one_error.get_xdata()[0] == model.alpha_1se_
+    assert ax.get_xlabel() == "alpha"
+
+
+def test_an_estimator_is_drawn_at_its_best_l1_ratio(ax):
+    model = ElasticNetCV(l1_ratio=[0.1, 1, 0.5], alphas=9, eps=0.05, cv=3)
+    with pytest.raises(TypeError, match="has been fitted"):
+        plot_cross_validation(model, ax)
+    mean = plot_cross_validation(model.fit(X, Y), ax).lines[0]
+    assert_array_equal(mean.get_xydata(), np.c_[model.alphas_[1], model.mse_path_[1].mean(axis=1)])
 
 
 def test_without_axes_a_new_figure_is_made(path):

@@ -12,35 +12,39 @@ from jaxtyping import Array, Float, Int
 
 from sasvi_jax._derivative.linear import Linearisation, Unknowns, solve_linearised
 from sasvi_jax._execution.indexing import take
-from sasvi_jax._execution.loops import alike
+from sasvi_jax._execution.loops import varying_like
 from sasvi_jax._inputs.settings import Settings
-from sasvi_jax._path.solution import Solution
-from sasvi_jax._path.solve import solve_path
+from sasvi_jax._path.solve import Attempt, solve_path
 from sasvi_jax._problem.penalty import Penalty
 from sasvi_jax._problem.problem import Problem
 
 
 def differentiable_path(
-    problem: Problem, lambdas: Float[Array, " L"], settings: Settings
-) -> Solution:
-    return _path(*alike((problem, lambdas, settings)))
+    problem: Problem,
+    lambdas: Float[Array, " L"],
+    settings: Settings,
+    earlier: Attempt | None = None,
+) -> Attempt:
+    if settings.part is not None:  # only outside a trace, where nothing is differentiated
+        return solve_path(problem, lambdas, settings, earlier)
+    return _path(*varying_like((problem, lambdas, settings)))
 
 
 @jax.custom_jvp
-def _path(problem: Problem, lambdas: Float[Array, " L"], settings: Settings) -> Solution:
+def _path(problem: Problem, lambdas: Float[Array, " L"], settings: Settings) -> Attempt:
     return solve_path(problem, lambdas, settings)
 
 
 @partial(_path.defjvp, symbolic_zeros=True)
 @jax.numpy_dtype_promotion("standard")
-def _path_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+def _path_jvp(primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
     problem, lambdas, settings = primals
     # A derivative in X reads all of X anyway, and then needs no unknowns but the coefficients.
     is_reduced = bool(_moving(tangents[0].design)) and (
         lambdas.size == 1 or not settings.max_nonzero
     )
     keeps_fitted = settings.keeps_fitted or not (is_reduced and problem.loss.is_quadratic)
-    solution = _path(problem, lambdas, replace(settings, keeps_fitted=keeps_fitted))
+    solution, pending = _path(problem, lambdas, replace(settings, keeps_fitted=keeps_fitted))
     values, indices, fitted = solution.values, solution.indices, solution.report.fitted
     penalty, rows = problem.penalty, jnp.arange(lambdas.size)[:, None]
     is_expanded = indices is not None and (is_reduced or not penalty.is_l1)
@@ -102,7 +106,8 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     if not settings.keeps_fitted:
         solution = solution._replace(report=solution.report._replace(fitted=None))
         report = report._replace(fitted=None)
-    return solution, still._replace(values=moved, report=report)
+    tangent = still._replace(values=moved, report=report)
+    return (solution, pending), (tangent, jax.tree.map(_zero_tangent, pending))
 
 
 def _forces(problem: Problem, fitted: Float[Array, "L n"]) -> Float[Array, "L n"]:
@@ -127,7 +132,8 @@ def _conditions(
     if indices is None:
         fitted = design.matvec(coef)
         force = _forces(problem, fitted) if unknowns.force is None else unknowns.force
-        correlation = design.rmatvec(force)
+        # With an axis of one λ, XLA would transpose a batch's cotangents to multiply them.
+        correlation = design.rmatvec(force[0])[None] if len(force) == 1 else design.rmatvec(force)
     else:
         correlation = lax.map(
             jax.checkpoint(lambda x: design.rmatvec_at(*x)), (indices, unknowns.force)

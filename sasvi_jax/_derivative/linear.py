@@ -15,16 +15,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution import loops
-from sasvi_jax._execution.backend import Backend, on_backend
+from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.batching import Batch, map_in_groups, over_lanes
 from sasvi_jax._execution.indexing import count, entry, indices_of, put, row_of, take
+from sasvi_jax._execution.platforms import on_backend
+from sasvi_jax._path.rounds.sizes import union_capacities, working_set_bytes
+from sasvi_jax._path.route import gram_pays
+from sasvi_jax._path.scan.sizes import newton_capacities
 from sasvi_jax._path.sharing import share_design
-from sasvi_jax._path.sizes import (
-    gram_pays,
-    newton_capacities,
-    union_capacities,
-    working_set_bytes,
-)
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
 from sasvi_jax._problem.problem import Problem
@@ -82,19 +80,23 @@ def _solve_batch(batch: Batch[System]) -> Unknowns:
     else:
         sizes = ()
 
-    def run(backend: Backend) -> Unknowns:
-        def one_lane(index: Array) -> Unknowns:
-            return _solve_lane(sizes, backend, *batch.lane(index))
+    return on_backend(
+        partial(_solve_lanes, sizes), batch, only_cpu=False, one_trace=batch.size == 1
+    )
 
-        if backend.is_cpu:
-            return lax.map(one_lane, jnp.arange(batch.size, dtype=jnp.int32))
-        problem, shared = point.problem, batch.shares(lambda system: system[0].problem.design)
-        own = 4 * problem.width + (0 if shared else problem.design.entries)
-        return map_in_groups(
-            one_lane, batch.size, max(backend.memory // (own * problem.dtype.itemsize), 2)
-        )
 
-    return on_backend(run, point, only_cpu=False, one_trace=batch.size == 1)
+def _solve_lanes(sizes: tuple[int, ...], backend: Backend, batch: Batch[System]) -> Unknowns:
+    def one_lane(index: Array) -> Unknowns:
+        return _solve_lane(sizes, backend, *batch.lane(index))
+
+    if backend.is_cpu:
+        return lax.map(one_lane, jnp.arange(batch.size, dtype=jnp.int32))
+    problem = batch.lane(jnp.int32(0))[0].problem
+    is_shared = batch.shares(lambda system: system[0].problem.design)
+    own = 4 * problem.width + (0 if is_shared else problem.design.entries)
+    return map_in_groups(
+        one_lane, batch.size, max(backend.memory // (own * problem.dtype.itemsize), 2)
+    )
 
 
 def _solve_lane(

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.batching import in_groups, most
-from sasvi_jax._execution.cpu_kernel import has_kernels, one_kernel
+from sasvi_jax._execution import lockstep, loops
+from sasvi_jax._execution.batching import in_groups, max_over_lanes
+from sasvi_jax._execution.cpu_kernel import one_kernel
 from sasvi_jax._execution.indexing import entry, put
+from sasvi_jax._execution.lockstep import IsGoing
 
 Result = TypeVar("Result")
 Square = Float[Array, "k k"]
@@ -30,6 +31,7 @@ _SMALL_SQUARE = 160  # up to this size, a matrix is updated as fast by rows as b
 class Backend:
     is_cpu: ClassVar[bool] = False
     memory: ClassVar[int] = 2**30  # bytes for the lanes at work, and again for those that wait
+    while_loop = staticmethod(lockstep.together)
 
     @property
     def has_kernels(self) -> bool:
@@ -68,19 +70,23 @@ class Backend:
     ) -> Result:
         """For branches of growing size. All lanes take the largest that any needs."""
         groups = (max(self.memory // size, 2) for size in lane_bytes)
-        return loops.switch(most(index), list(map(in_groups, branches, groups)), *arguments)
+        return loops.switch(
+            max_over_lanes(index), list(map(in_groups, branches, groups)), *arguments
+        )
 
     def subtract_product(
         self, base: Square, left: Float[Array, "m k"], right: Float[Array, "m k"], wanted: Array
     ) -> Square:
         """`base − leftᵀ·right` if `wanted`. Unlike a conditional, an idle loop copies nothing."""
 
-        def subtract(state: tuple[Square, Bool[Array, ""]]) -> tuple[Square, Bool[Array, ""]]:
+        State = tuple[Square, Bool[Array, ""]]
+
+        def subtract(state: State, _is_going: IsGoing) -> State:
             # Reading the flag keeps XLA from moving the product out of the loop, to run always.
             scaled = jnp.where(state[1], left, 0)
             return state[0] - jnp.matmul(scaled.T, right, precision="highest"), jnp.bool_(False)
 
-        return loops.while_loop(lambda state: state[1], subtract, (base, wanted))[0]
+        return self.while_loop(lambda state: state[1], subtract, (base, wanted), lambda x: x[0])[0]
 
 
 @jax.tree_util.register_static
@@ -93,6 +99,7 @@ class Cpu(Backend):
 
     is_cpu: ClassVar[bool] = True
     memory: ClassVar[int] = 2**27
+    while_loop = staticmethod(lockstep.alone)
 
     @property
     def has_kernels(self) -> bool:
@@ -145,13 +152,3 @@ class Cpu(Backend):
 
         rows = jnp.where(wanted, jnp.int32(len(base)), 0)
         return self.either(lambda: loops.fori_loop(0, rows, subtract, base), at_once)
-
-
-def on_backend(
-    run: Callable[[Backend], Result], arguments: Any, *, only_cpu: bool, one_trace: bool
-) -> Result:
-    """Calls `run` for each platform that the program may meet, or once for all if `one_trace`."""
-    cpu = Cpu(has_kernels(arguments), is_certain=only_cpu or not one_trace)
-    if only_cpu or one_trace:
-        return run(cpu)
-    return lax.platform_dependent(cpu=partial(run, cpu), default=partial(run, Backend()))

@@ -5,7 +5,7 @@ and make all lanes wait for the slowest, so the functions here take the batch ov
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
@@ -18,19 +18,23 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Int
 
 from sasvi_jax._execution.indexing import count, entry, explicit_mesh, indices_of, row_of
-from sasvi_jax._execution.loops import alike, fori_loop
+from sasvi_jax._execution.jax_internals import Axes, in_plain_vmap, outside_vmap
+from sasvi_jax._execution.loops import idle_loop, varying_like
+from sasvi_jax._execution.static import static
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Batch(Generic[Tree]):
     """The arguments of nested `vmap`s, with their lanes numbered in a row. Nothing is copied."""
 
     whole: Tree
-    sizes: tuple[int, ...]  # of each `vmap`, the outermost first
-    levels: tuple[tuple[int, ...], ...]  # for each leaf, the `vmap`s that its leading axes follow
+    sizes: tuple[int, ...] = static()  # of each `vmap`, the outermost first
+    # For each leaf, the `vmap`s that its leading axes follow.
+    levels: tuple[tuple[int, ...], ...] = static()
 
     @property
     def size(self) -> int:
@@ -53,29 +57,30 @@ class Batch(Generic[Tree]):
         return jax.tree.unflatten(structure, map(own, leaves, self.levels))
 
     def map(self, function: Callable[[Tree], Result], ids: Int[Array, " m"]) -> tuple[Result, Any]:
-        """`function` of these lanes, and which of its leaves have a row for each.
+        """`function` of these lanes, as by `shared_once`."""
+        return shared_once(lambda index: function(self.lane(index)), (0,), (ids,))
 
-        The others are the same in every lane, and are computed and stored once.
-        """
-        differs: list[Any] = []
+    def each(self, function: Callable[..., Result], *rows: Any, ids: Array | None = None) -> Result:
+        """`function` of each lane, or of those in `ids`, and of its entries in `rows`."""
+        ids = jnp.arange(self.size, dtype=jnp.int32) if ids is None else ids
 
-        @custom_vmap
-        def note(result: Result) -> Result:
-            return result
+        def one(index: Array, *row: Any) -> Result:
+            return function(self.lane(index), *row)
 
-        @note.def_vmap
-        def _note_batch(_size: int, is_batched: list[Any], result: Result) -> tuple[Result, Any]:
-            differs.append(is_batched[0])
-            return result, is_batched[0]
+        if ids.size > 1:
+            return jax.vmap(one)(ids, *rows)
+        return jax.tree.map(lambda x: x[None], one(*jax.tree.map(lambda x: x[0], (ids, *rows))))
 
-        rows = jax.vmap(lambda index: note(function(self.lane(index))))(ids)
-        flags = differs[0] if differs else jax.tree.map(lambda _: False, rows)
-        return jax.tree.map(lambda leaf, flag: leaf if flag else leaf[0], rows, flags), flags
+    def part(self, select: Callable[[Tree], Result]) -> "Batch[Result]":
+        """The batch of some of the arguments."""
+        leaves, structure = jax.tree.flatten(self.whole)
+        places = select(jax.tree.unflatten(structure, range(len(leaves))))
+        levels = tuple(self.levels[place] for place in jax.tree.leaves(places))
+        return Batch(jax.tree.map(leaves.__getitem__, places), self.sizes, levels)
 
-    def shares(self, part: Callable[[Tree], Any]) -> bool:
-        """Whether `part` of the arguments is the same in every lane."""
-        counts = jax.tree.unflatten(jax.tree.structure(self.whole), map(len, self.levels))
-        return not any(jax.tree.leaves(part(counts)))
+    def shares(self, select: Callable[[Tree], Any]) -> bool:
+        """Whether this part of the arguments is the same in every lane."""
+        return not any(self.part(select).levels)
 
     def with_shared(self, whole: Tree) -> "Batch[Tree]":
         """For arguments that have gained only leaves which all lanes share."""
@@ -83,6 +88,104 @@ class Batch(Generic[Tree]):
         known = dict(zip(paths, self.levels, strict=True))
         levels = tuple(known.get(path, ()) for path, _ in jax.tree.leaves_with_path(whole))
         return replace(self, whole=whole, levels=levels)
+
+
+def shared_once(
+    function: Callable[..., Result], axes: Axes, arguments: Sequence[Any]
+) -> tuple[Result, Any]:
+    """As `jax.vmap`, with a flag for each output that has a row for each lane.
+
+    The others are the same in every lane, and are computed and stored once.
+    """
+    found: list[Any] = []
+
+    def note(_size: int, outputs: Sequence[Any], axes: Axes) -> tuple[Sequence[Any], Axes]:
+        found.extend((_lanes_first(outputs, axes), [axis is not None for axis in axes]))
+        return (), ()
+
+    def one_lane(*lane: Any) -> None:
+        outputs, structure = jax.tree.flatten(function(*lane))
+        outside_vmap(note, outputs)
+        found.append(structure)
+
+    jax.vmap(one_lane, axes)(*arguments)
+    return jax.tree.unflatten(found[2], found[0]), jax.tree.unflatten(found[2], found[1])
+
+
+def _lanes_first(leaves: Sequence[Any], axes: Axes) -> list[Any]:
+    return [jnp.moveaxis(x, axis, 0) if axis else x for x, axis in zip(leaves, axes, strict=True)]
+
+
+def with_batch_rule(function: Callable[..., Result], rule: Callable[..., Any]) -> Any:
+    """As `custom_vmap`. Right inside a `vmap`, it spares the trace of `function` for one lane."""
+    deferred = custom_vmap(function)
+    deferred.def_vmap(rule)
+
+    def call(*arguments: Any) -> Result:
+        if not in_plain_vmap() or explicit_mesh(arguments) is not None:
+            return deferred(*arguments)
+        return _apply_rule(rule, call, arguments)
+
+    return call
+
+
+def _apply_rule(rule: Callable[..., Any], unmapped: Callable[..., Result], arguments: Any) -> Any:
+    (leaves, structure), trees = jax.tree.flatten(arguments), []
+
+    def whole_batch(size: int, whole: Sequence[Any], axes: Axes) -> tuple[Any, Axes]:
+        given = jax.tree.unflatten(structure, _lanes_first(whole, axes))
+        if any(is_batched := [axis is not None for axis in axes]):
+            outputs, flags = rule(size, list(jax.tree.unflatten(structure, is_batched)), *given)
+        else:
+            flags = jax.tree.map(lambda _: False, outputs := unmapped(*given))
+        trees.append(jax.tree.structure(outputs))
+        return jax.tree.leaves(outputs), tuple(0 if x else None for x in jax.tree.leaves(flags))
+
+    outputs = outside_vmap(whole_batch, leaves)
+    return jax.tree.unflatten(trees[0], outputs)
+
+
+def lanes_that_share(tree: Any) -> int:
+    """Of the `vmap` right around the call, or 0 if that maps `tree`. Without one there is 1."""
+    lanes = [1]
+
+    def note(size: int, _whole: Sequence[Any], axes: Axes) -> tuple[Sequence[Any], Axes]:
+        lanes.append(size * all(axis is None for axis in axes))
+        return (), ()
+
+    if in_plain_vmap():
+        outside_vmap(note, jax.tree.leaves(tree))
+    return lanes[-1]
+
+
+def items_in_turn(
+    prepare: Callable[[Any, Any], Callable[[Any, Any], Result]],
+    shared: tuple[Any, Any],
+    own: tuple[Any, Any],
+    group: int,
+) -> Result:
+    """A `lax.map` that the `vmap` around it enters, `group` lanes at a time, after `prepare`.
+
+    `shared` and `own` are pairs of a constant and of items. For each item, `prepare` gets the pair
+    that no `vmap` maps, and returns a function of a lane's own pair.
+    """
+
+    def rule(size: int, is_batched: Any, shared: Any, own: Any) -> tuple[Result, Any]:
+        def swapped(tree: Any, flags: Any) -> Any:
+            return jax.tree.map(lambda x, flag: x.swapaxes(0, 1) if flag else x, tree, flags)
+
+        def one(items: Any) -> Result:
+            function = prepare(shared[0], items[0])
+            return _in_groups(function, group, size, is_batched[1], (own[0], items[1]))[0]
+
+        outputs = lax.map(one, (shared[1], swapped(own[1], is_batched[1][1])))
+        flags = jax.tree.map(lambda _: True, outputs)
+        return swapped(outputs, flags), flags
+
+    def alone(shared: Any, own: Any) -> Result:
+        return lax.map(lambda x: prepare(shared[0], x[0])(own[0], x[1]), (shared[1], own[1]))
+
+    return _apply_rule(rule, alone, (shared, own)) if in_plain_vmap() else alone(shared, own)
 
 
 def over_lanes(
@@ -94,13 +197,11 @@ def over_lanes(
     """
 
     def nest(sizes: tuple[int, ...], levels: tuple[tuple[int, ...], ...]) -> Any:
-        @custom_vmap
-        def run(whole: Tree) -> Result:
+        def all_lanes(whole: Tree) -> Result:
             with own_rules(whole):
-                rows = function(Batch(alike(whole), sizes, levels))
+                rows = function(Batch(varying_like(whole), sizes, levels))
             return jax.tree.map(lambda leaf: leaf.reshape(sizes + leaf.shape[1:]), rows)
 
-        @run.def_vmap
         def rule(size: int, is_batched: list[Tree], whole: Tree) -> tuple[Result, Any]:
             if (spread := _by_shard_map(run, is_batched, (whole,))) is not None:
                 return spread
@@ -116,6 +217,7 @@ def over_lanes(
             outputs = nest((size, *sizes), deeper)(whole)
             return outputs, jax.tree.map(lambda _: True, outputs)
 
+        run = with_batch_rule(all_lanes, rule)
         return run
 
     return lambda whole: nest((), ((),) * len(jax.tree.leaves(whole)))(whole)
@@ -124,17 +226,16 @@ def over_lanes(
 def in_groups(function: Callable[..., Result], group: int = 1) -> Callable[..., Result]:
     """Under `vmap`, runs `group` lanes at a time, in the memory of that many."""
 
-    @custom_vmap
-    def batchable(*arguments: Any) -> Result:
+    def one_lane(*arguments: Any) -> Result:
         with own_rules(arguments):
-            return function(*alike(arguments))
+            return function(*varying_like(arguments))
 
-    @batchable.def_vmap
     def rule(size: int, is_batched: Any, *arguments: Any) -> tuple[Result, Any]:
         if (spread := _by_shard_map(batchable, is_batched, arguments)) is not None:
             return spread
         return _in_groups(batchable if group == 1 else function, group, size, is_batched, arguments)
 
+    batchable = with_batch_rule(one_lane, rule)
     return batchable
 
 
@@ -169,19 +270,21 @@ def map_in_groups(function: Callable[[Int[Array, ""]], Result], size: int, group
 
 
 def in_waves(
-    function: Callable[[Int[Array, " wave"], Result], Result],
+    function: Callable[[Batch[Tree], Int[Array, " wave"], Result], Result],
+    batch: Batch[Tree],
     wanted: Bool[Array, " lanes"],
     wave: int,
     state: Result,
 ) -> Result:
     """Updates `state` for the `wanted` lanes, `wave` at a time. Lanes past the end are padding."""
 
-    def next_wave(number: Array, state: Result) -> Result:
-        return function(entry(queue, number), state)
+    def next_wave(carry: tuple[Array, Result], batch: Batch[Tree]) -> tuple[Array, Result]:
+        return carry[0] + 1, function(batch, entry(queue, carry[0]), carry[1])
 
-    waves = -(-wanted.size // wave)
+    waves, needed = -(-wanted.size // wave), -(-count(wanted) // wave)
     queue = indices_of(wanted, waves * wave).reshape(waves, wave)
-    return fori_loop(0, -(-count(wanted) // wave), next_wave, state)
+    start = varying_like((jnp.int32(0), state), needed)
+    return idle_loop(lambda carry: carry[0] < needed, next_wave, start, batch)[1]
 
 
 @contextmanager
@@ -197,7 +300,7 @@ def own_rules(arguments: Any) -> Iterator[None]:
 
 
 def on_own_devices(function: Callable[..., Result]) -> Callable[..., Result]:
-    """For work that uses `most`, so that lanes on different devices need not agree."""
+    """For work that uses `max_over_lanes`, so that lanes on different devices need not agree."""
     batchable = custom_vmap(function)
 
     @batchable.def_vmap
@@ -234,11 +337,12 @@ def _by_shard_map(
 
 
 @custom_vmap
-def most(value: Array) -> Array:
+def max_over_lanes(value: Array) -> Array:
     """The largest of all lanes' values, so that a branch on it is taken by all together."""
     return value
 
 
-@most.def_vmap
-def _most_of_batch(_size: int, _is_batched: list[bool], values: Array) -> tuple[Array, bool]:
-    return most(values.max(axis=0)), False
+@max_over_lanes.def_vmap
+def _max_of_batch(size: int, _is_batched: list[bool], values: Array) -> tuple[Array, bool]:
+    largest = values.max(axis=0) if size else jnp.zeros(values.shape[1:], values.dtype)
+    return max_over_lanes(largest), False

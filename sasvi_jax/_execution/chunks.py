@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from sasvi_jax._execution import loops
-from sasvi_jax._execution.batching import most
+from sasvi_jax._execution.batching import max_over_lanes
+from sasvi_jax._execution.indexing import overwrite
 
 Result = TypeVar("Result")
 
@@ -34,12 +35,12 @@ def map_chunks(function: Callable[..., Result], length: Int[Array, ""], *rows: A
     def fill(chunk: Array, whole: Result) -> Result:
         first = (chunk * height).astype(jnp.uint32)
 
-        def place(leaf: Array, part: Array) -> Array:
-            part = part + jnp.zeros(part.shape, part.dtype)  # a constant is on no mesh until then
-            return lax.dynamic_update_slice_in_dim(leaf, part, first, 0)
-
-        return jax.tree.map(place, whole, traced(*chunk_at(first)))
+        return jax.tree.map(
+            lambda x, part: overwrite(x, part, first), whole, traced(*chunk_at(first))
+        )
 
     shapes = traced.eval_shape(*chunk_at(jnp.uint32(0)))
     zeros = jax.tree.map(lambda leaf: jnp.zeros((total, *leaf.shape[1:]), leaf.dtype), shapes)
-    return loops.fori_loop(0, -(-most(length) // height), fill, loops.alike(zeros, rows))
+    return loops.fori_loop(
+        0, -(-max_over_lanes(length) // height), fill, loops.varying_like(zeros, rows)
+    )

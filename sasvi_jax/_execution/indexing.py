@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int
@@ -47,7 +48,17 @@ def gather(array: Array, *indices: Array) -> Array:
 
 
 def put(array: Array, index: Array, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+    return overwrite(
+        array, lax.expand_dims(value, [0]) if value.ndim < array.ndim else value, index
+    )
+
+
+def overwrite(whole: Array, part: Array, *corner: Array) -> Array:
+    """From `corner` on, which is 0 along the axes that it leaves out."""
+    if explicit_mesh((whole, part)) is not None:  # a constant is on no mesh until it is added to
+        whole, part = (each + jnp.zeros(each.shape, each.dtype) for each in (whole, part))
+    zeros = [np.zeros((), corner[0].dtype)] * (whole.ndim - len(corner))
+    return lax.dynamic_update_slice(whole, part, [*corner, *zeros], allow_negative_indices=False)
 
 
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:

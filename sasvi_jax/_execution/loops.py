@@ -14,7 +14,7 @@ from jaxtyping import Array
 Tree = TypeVar("Tree")
 
 
-def alike(tree: Tree, *others: Any) -> Tree:
+def varying_like(tree: Tree, *others: Any) -> Tree:
     """Every leaf varies along each axis that any leaf here does. The values stay as they are."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
@@ -33,7 +33,9 @@ def _varying(leaf: Array) -> frozenset[str]:
 
 
 def while_loop(goes_on: Callable[[Tree], Any], step: Callable[[Tree], Tree], start: Tree) -> Tree:
-    return lax.while_loop(goes_on, lambda state: alike(step(state), state), alike(start))
+    return lax.while_loop(
+        goes_on, lambda state: varying_like(step(state), state), varying_like(start)
+    )
 
 
 def fori_loop(first: Any, end: Any, step: Callable[[Array, Tree], Tree], start: Tree) -> Tree:
@@ -42,15 +44,36 @@ def fori_loop(first: Any, end: Any, step: Callable[[Array, Tree], Tree], start: 
     return while_loop(
         lambda state: state[0] < end,
         lambda state: (state[0] + 1, step(*state)),
-        alike((first, start), end),
+        varying_like((first, start), end),
     )[1]
 
 
 def switch(index: Array, branches: Sequence[Callable[..., Tree]], *arguments: Any) -> Tree:
     def typed(branch: Callable[..., Tree]) -> Callable[..., Tree]:
-        return lambda *arguments: alike(branch(*arguments), index, arguments)
+        return lambda *arguments: varying_like(branch(*arguments), index, arguments)
 
     return lax.switch(index, [typed(branch) for branch in branches], *arguments)
+
+
+def idle_loop(
+    goes_on: Callable[[Tree], Any], step: Callable[..., Tree], start: Tree, *others: Any
+) -> Tree:
+    """A `while` loop of `step(state, *others)` that costs nothing if it makes no trip."""
+
+    def trip(state: Tree) -> Tree:
+        # The barrier keeps XLA from moving the work out of the loop, to run always.
+        return step(*lax.optimization_barrier(varying_like((state, *others))))
+
+    return while_loop(goes_on, trip, varying_like(start, others))
+
+
+def when(condition: Array, change: Callable[..., Tree], state: Tree, *others: Any) -> Tree:
+    """`change(state, *others)` if `condition`. Unlike a `cond`, an idle loop copies nothing."""
+
+    def trip(carry: tuple[Array, Tree], *others: Any) -> tuple[Array, Tree]:
+        return ~carry[0], change(carry[1], *others)
+
+    return idle_loop(lambda carry: carry[0], trip, (condition, state), *others)[1]
 
 
 def bounded_loop(
@@ -68,6 +91,8 @@ def bounded_loop(
         )[1]
 
     def trip(state: Tree, _: None) -> tuple[Tree, None]:
-        return lax.cond(goes_on(state), lambda x: alike(step(x), x), lambda x: x, state), None
+        return lax.cond(
+            goes_on(state), lambda x: varying_like(step(x), x), lambda x: x, state
+        ), None
 
-    return lax.scan(trip, alike(start), length=trips)[0]
+    return lax.scan(trip, varying_like(start), length=trips)[0]

@@ -1,49 +1,210 @@
-"""`jax.jit` for the programs behind the public functions."""
+"""The one way to run a program, for the functions, the procedures and the estimators.
 
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, TypeVar
+A call that is no part of the user's own `jit` or `grad` looks for its executable before anything is
+traced: first among those that the process keeps, then on disk. Any `vmap`s around the call become
+part of the program, so that it serves a batch too.
+"""
+
+import gc
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache, partial, wraps
+from typing import Any, NamedTuple, TypeVar
 
 import jax
-from jax.extend.core import find_top_trace
+from jax.extend.backend import register_backend_cache
 
-from sasvi_jax._execution.batching import own_rules
-from sasvi_jax._execution.transfer import aligned
+from sasvi_jax._execution import store
+from sasvi_jax._execution.batching import own_rules, shared_once
+from sasvi_jax._execution.compiler_options import compiler_options
+from sasvi_jax._execution.fingerprint import fingerprint, is_describable
+from sasvi_jax._execution.jax_internals import (
+    Axes,
+    in_plain_vmap,
+    is_eager,
+    no_persistent_cache_entry,
+    outside_vmap,
+    runs_alone,
+    trace_context,
+)
+from sasvi_jax._execution.machine import default_device, share_of_memory_maps
+from sasvi_jax._execution.transfer import placed
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# XLA's older CPU code generator takes about half as long, and its code is as fast here.
-_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-QUICK_OPTIONS = {"xla_cpu_prefer_vector_width": 512, **_OLDER_GENERATOR}
+_FEWEST_KEPT, MOST_KEPT = 8, 128
 
 
 def program(function: Function, static: tuple[str, ...] = ()) -> Function:
-    """Arrays are passed by position, and the `static` arguments by name."""
-    nested = jax.jit(function, static_argnames=static)
-    alone = jax.jit(function, static_argnames=static, compiler_options=QUICK_OPTIONS)
+    """As `jax.jit`. The `static` arguments are passed by name."""
 
     @wraps(function)
-    def call(*arrays: Any, **options: Any) -> Any:
-        with own_rules(arrays):
-            compiled = alone if _runs_alone() else nested
-            return compiled(*jax.tree.map(aligned, arrays), **options)
+    def call(*arrays: Any, **named: Any) -> Any:
+        options = tuple((name, named.pop(name)) for name in static if name in named)
+        leaves, structure = jax.tree.flatten((arrays, named))
+        with own_rules(leaves):
+            outputs, layout = _run(_Call(function, options, structure), list(map(placed, leaves)))
+        return jax.tree.unflatten(layout.structure, outputs)
 
     return call  # type: ignore[return-value]
 
 
 def runs_on_cpu() -> bool:
     """Whether a program called now is sure to run here on a CPU, and so needs no other branch."""
-    return jax.default_backend() == "cpu" and _runs_alone()
+    return jax.default_backend() == "cpu" and runs_alone()
 
 
-def is_eager() -> bool:
-    """Whether no transformation of JAX is under way."""
-    return type(find_top_trace(())).__name__ == "EvalTrace"
+class _Call(NamedTuple):
+    """All that selects a program, but for the types of the arrays."""
+
+    function: Callable[..., Any]
+    options: tuple[tuple[str, Hashable], ...]
+    structure: Any  # of the arguments, with their static fields
+    vmaps: tuple[Axes, ...] = ()  # the mapped axis of each argument, the innermost `vmap` first
 
 
-def _runs_alone() -> bool:
-    """Only a program that is no part of another may have compiler options."""
-    trace: Any = find_top_trace(())
-    while type(trace).__name__ == "BatchTrace":
-        trace = trace.parent_trace
-    return type(trace).__name__ == "EvalTrace"
+class _Layout(NamedTuple):
+    structure: Any  # of the result
+    vmaps: tuple[Axes, ...]  # 0 for an output that has a row for each lane, and else None
+
+
+def _run(call: _Call, leaves: Sequence[Any]) -> tuple[Sequence[Any], _Layout]:
+    # A static value of the user's may hold traced values, and a mesh is left to `jit`.
+    is_plain = _is_ours(call._replace(vmaps=())) and all(map(_is_on_one_device, leaves))
+    is_plain &= jax.sharding.get_abstract_mesh().empty
+    if not (is_plain and in_plain_vmap()):
+        types = tuple(map(jax.typeof, leaves))
+        if is_plain and is_eager() and _may_skip_jit(leaves):
+            return _KEPT.get(call, types, _device(leaves)).executable(leaves)
+        return _KEPT.get(call, types, runs_alone()).jitted(leaves)
+
+    layouts = []
+
+    def whole_batch(_size: int, whole: Sequence[Any], axes: Axes) -> tuple[Sequence[Any], Axes]:
+        is_mapped = any(axis is not None for axis in axes)
+        outputs, layout = _run(call._replace(vmaps=call.vmaps + (axes,) * is_mapped), whole)
+        layouts.append(layout)
+        return outputs, layout.vmaps[len(call.vmaps)] if is_mapped else (None,) * len(outputs)
+
+    return outside_vmap(whole_batch, leaves), layouts[0]
+
+
+_is_ours = lru_cache(maxsize=2 * MOST_KEPT)(is_describable)
+
+
+def _is_on_one_device(leaf: Any) -> bool:
+    if not isinstance(leaf, jax.Array):
+        return True
+    is_spread = not isinstance(leaf, jax.core.Tracer) and leaf.sharding.num_devices > 1
+    return not is_spread and jax.typeof(leaf).sharding.mesh.empty
+
+
+def _may_skip_jit(leaves: Sequence[Any]) -> bool:
+    config: Any = jax.config
+    is_debugged = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+    return not is_debugged and not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def _device(leaves: Sequence[Any]) -> tuple[Any, tuple[Any, ...]]:
+    """Where `jit` would run the program, and where each argument is committed, if it is."""
+    homes = tuple(x.sharding if isinstance(x, jax.Array) and x.committed else None for x in leaves)
+    first = next(filter(None, homes), None)
+    return default_device() if first is None else next(iter(first.device_set)), homes
+
+
+class _Program:
+    """JAX keeps all programs of a function while the function lives, so each gets its own."""
+
+    def __init__(self, call: _Call, types: tuple[Any, ...], place: Any) -> None:
+        self.call, self.types, self.place, self.lock = call, types, place, threading.Lock()
+        self.run: Any = None
+        self.layout: Any = None
+
+    def jitted(self, leaves: Sequence[Any]) -> tuple[Sequence[Any], _Layout]:
+        with self.lock:
+            # Only a program that is no part of another may have compiler options.
+            self.run = self.run or self._jit(
+                compiler_options(default_device()) if runs_alone() else None
+            )
+        return self.run(*leaves), self.layout
+
+    def executable(self, leaves: Sequence[Any]) -> tuple[Sequence[Any], _Layout]:
+        with self.lock:  # of the threads that want a program, only one compiles it
+            self.run = self.run or self._load_or_compile(leaves)
+        return self.run(*leaves), self.layout
+
+    def _load_or_compile(self, leaves: Sequence[Any]) -> Any:
+        device, key = self.place[0], None
+        options = compiler_options(device)
+        if store.folder() is not None:
+            key = fingerprint((self.call, self.types, self.place, options), device)
+        if key is not None and (found := store.load(key, device)) is not None:
+            compiled, self.layout = found
+            return compiled
+        if key is None or not store.is_writable():
+            return self._jit(options).lower(*leaves).compile()
+        # A program that came from JAX's persistent cache is serialised without its machine code,
+        # and fails when it is next run. So this one has a name that never enters that cache.
+        lowered = self._jit(options, suffix="_to_store").lower(*leaves)
+        with no_persistent_cache_entry():
+            compiled = lowered.compile()
+        store.save(key, compiled, self.layout)  # once it has run, it cannot be serialised
+        return compiled
+
+    def _jit(self, for_xla: dict[str, Any] | None, suffix: str = "") -> Any:
+        function, options, structure, vmaps = self.call
+
+        def mapped(depth: int, *leaves: Any) -> list[Any]:
+            if depth == 0:
+                arrays, named = jax.tree.unflatten(structure, leaves)
+                outputs, tree = jax.tree.flatten(function(*arrays, **named, **dict(options)))
+                found[:] = [tree]
+                return outputs
+            outputs, flags = shared_once(partial(mapped, depth - 1), vmaps[depth - 1], leaves)
+            found.append(tuple(0 if flag else None for flag in flags))
+            return outputs
+
+        def flat(*leaves: Any) -> Sequence[Any]:
+            outputs = mapped(len(vmaps), *leaves)
+            self.layout = _Layout(found[0], tuple(found[1 : len(vmaps) + 1]))
+            return outputs
+
+        found: list[Any] = []
+        flat.__name__ = flat.__qualname__ = function.__name__ + suffix
+        return jax.jit(flat, compiler_options=for_xla)
+
+
+class _KeptPrograms:
+    """The programs that were used last.
+
+    On a CPU each holds hundreds of memory maps, and Linux ends a process that has too many.
+    """
+
+    def __init__(self) -> None:
+        self.programs: OrderedDict[Hashable, _Program] = OrderedDict()
+        self.lock = threading.RLock()
+
+    def get(self, call: _Call, types: tuple[Any, ...], place: Hashable) -> _Program:
+        key = call, types, place, trace_context()
+        with self.lock:
+            if (found := self.programs.get(key)) is None:
+                self._make_room()
+                found = self.programs[key] = _Program(call, types, place)
+            self.programs.move_to_end(key)
+        return found
+
+    def _make_room(self) -> None:
+        kept = len(self.programs)
+        if kept >= MOST_KEPT or (kept > _FEWEST_KEPT and share_of_memory_maps() > 1 / 2):
+            for _ in range(-(-kept // 4)):
+                self.programs.popitem(last=False)
+            gc.collect()  # a program that was dropped lives on in reference cycles
+
+    def cache_clear(self) -> None:
+        with self.lock:
+            self.programs.clear()
+
+
+_KEPT = _KeptPrograms()
+register_backend_cache(_KEPT, "sasvi_jax programs")  # for `jax.clear_caches`

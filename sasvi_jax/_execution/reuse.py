@@ -60,17 +60,14 @@ def reused(name: Hashable, arrays: tuple[Any, ...], compute: Callable[[], Result
         return result
 
 
-def unless_settled(result: Result, is_unsettled: Any, otherwise: Callable[[], Result]) -> Result:
-    """Waits for the device to say whether `result` will do. Other chunks go on meanwhile."""
+def awaited(value: Any) -> np.ndarray:
+    """Waits for the device to compute `value`. Other chunks go on meanwhile."""
     shared, is_first = _CHUNK.get() or (Shared(0), True)
     shared.first_waits.set()
-    is_unsettled = bool(is_unsettled)
+    value = np.asarray(value)
     if not is_first:
         shared.first_is_traced.wait()
-    if not is_unsettled:
-        return result
-    with shared.lock:
-        return otherwise()
+    return value
 
 
 def _is_same(known: Any, given: Any) -> bool:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Num
 
-from sasvi_jax._execution import loops
+from sasvi_jax._execution import lockstep, loops
 from sasvi_jax._execution.collectives import Shards, nan_as_infinity
 from sasvi_jax._execution.indexing import entry, put
 
@@ -28,6 +28,8 @@ _UNCHECKED: Any = {"allow_negative_indices": False}
 
 @dataclass(frozen=True)
 class WholeArrays:
+    while_loop = staticmethod(lockstep.together)
+
     def least(self, value: OfRow, size: int, used: Index) -> tuple[Float[Array, ""], Index]:
         """The least value, or infinity, and its row."""
         values = _of_rows(value, size, used, jnp.inf)
@@ -85,6 +87,8 @@ def _of_rows(function: OfRow, size: int, used: Index, neutral: float) -> Array:
 
 @dataclass(frozen=True)
 class RowLoops(WholeArrays):
+    while_loop = staticmethod(lockstep.alone)
+
     def least(self, value: OfRow, size: int, used: Index) -> tuple[Float[Array, ""], Index]:
         def compare(row: Index, best: tuple[Array, Index]) -> tuple[Array, Index]:
             own = value(row)

@@ -13,7 +13,7 @@ from sasvi_jax._inputs.options import (
     PathOptions,
     PoissonFitOptions,
     PoissonPathOptions,
-    RuleName,
+    Rule,
     SolverName,
 )
 from sasvi_jax._inputs.settings import MAX_STEPS, check_lambdas, check_settings
@@ -32,13 +32,15 @@ def lasso_path(
     y: Any,
     lambdas: Any = None,
     *,
-    rule: RuleName = "sasvi",
+    rule: Rule = "sasvi",
     solver: SolverName = "auto",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
     fixed_steps: int | None = None,
+    max_kept: int | None = None,
     max_features: int | None = None,
     max_nonzero: int | None = None,
+    fallback: bool = True,
     **model: Unpack[ModelOptions],
 ) -> PathResult | CompactResult:
     """Minimise ½ Σ wᵢ (yᵢ − xᵢβ − b)² + λ Σ vⱼ (ρ|βⱼ| + ½(1 − ρ)βⱼ²) for each λ.
@@ -50,15 +52,21 @@ def lasso_path(
         y: of shape (n,). Use `batched` or `jax.vmap` for many responses.
         lambdas: positive, in any order. The default is `lambda_grid`.
         rule: the screening rule: "sasvi", "safe", "dpp", "edpp", "gap_safe", "strong" or "none".
+            With ISTA or FISTA it may be a function from a `ScreeningPoint` and the next λ to a mask
+            of the features to keep. It is static, and its mistakes are found and repaired.
         solver: "auto" is an active-set method. "ista" and "fista" are the paper's screened scan.
         tol: the duality gap to certify, relative to the objective at β = 0. The default is 1e-8 in
             float64 and 1e-4 in float32.
         max_steps: the limit on solver steps for each λ.
         fixed_steps: if given, ISTA or FISTA takes exactly this many steps for each λ, in place of
             `max_steps`, and the program has no `while` loop.
+        max_kept: with `fixed_steps`, the static number of features that each λ is solved on: the
+            rule's survivors, or the likeliest of them. The gap shows if that was too few.
         max_features: if given, the path stops before the first λ with more penalised features, or
             groups, than this. The later rows have the status `STOPPED`.
         max_nonzero: if given, the result is compact, with this many places for each λ.
+        fallback: if false, the solvers that few problems need are left out, so that your own `jit`
+            compiles sooner. A problem that needed one has the status `UNFINISHED`.
         **model: the model options below.
 
     Returns:
@@ -74,8 +82,8 @@ def lasso_path(
         penalty_weight (array): v ≥ 0, for each feature or group. 0 is unpenalised, and `inf` is
             excluded. The default is 1, or √size for a group.
         positive (bool): whether to require β ≥ 0.
-        groups (array): an integer label for each feature. The Euclidean norm of each group then
-            takes the place of |βⱼ|.
+        groups (array): an integer or a string for each feature. The Euclidean norm of each group
+            then takes the place of |βⱼ|.
         group_sparsity (float): τ in [0, 1), which makes a group's norm τ‖β‖₁/√size + (1 − τ)‖β‖₂,
             the sparse group Lasso.
         offset (array): of shape (n,), added to Xβ + b.
@@ -93,7 +101,9 @@ def lasso_path(
         max_steps,
         max_nonzero,
         fixed_steps=fixed_steps,
+        max_kept=max_kept,
         max_features=max_features,
+        fallback=fallback,
     )
     return run_fit(data, check_lambdas(lambdas, data), settings)
 
@@ -111,13 +121,15 @@ def lasso(
     y: Any,
     lam: Any,
     *,
-    rule: RuleName = "sasvi",
+    rule: Rule = "sasvi",
     solver: SolverName = "auto",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
     fixed_steps: int | None = None,
+    max_kept: int | None = None,
     max_nonzero: int | None = None,
     warm_start: Any = None,
+    fallback: bool = True,
     **model: Unpack[ModelOptions],
 ) -> PathResult | CompactResult:
     """Solve the problem of `lasso_path` for one λ.
@@ -131,8 +143,10 @@ def lasso(
         tol: as in `lasso_path`.
         max_steps: as in `lasso_path`.
         fixed_steps: as in `lasso_path`.
+        max_kept: as in `lasso_path`.
         max_nonzero: as in `lasso_path`.
-        warm_start: a first guess of the coefficients. The result is never worse than it.
+        warm_start: a first guess, as coefficients or as a fit. The result is never worse than it.
+        fallback: as in `lasso_path`.
         **model: the model options of `lasso_path`.
 
     Returns:
@@ -140,7 +154,16 @@ def lasso(
     """
     data = check_data(X, y, model)
     settings = check_settings(
-        data, rule, solver, tol, max_steps, max_nonzero, warm_start, fixed_steps=fixed_steps
+        data,
+        rule,
+        solver,
+        tol,
+        max_steps,
+        max_nonzero,
+        warm_start,
+        fixed_steps=fixed_steps,
+        max_kept=max_kept,
+        fallback=fallback,
     )
     return run_fit(data, positive_array("lam", lam, (), data.y.dtype), settings)
 
@@ -158,13 +181,15 @@ def logistic_path(
     y: Any,
     lambdas: Any = None,
     *,
-    rule: RuleName = "sasvi",
+    rule: Rule = "sasvi",
     solver: SolverName = "auto",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
     fixed_steps: int | None = None,
+    max_kept: int | None = None,
     max_features: int | None = None,
     max_nonzero: int | None = None,
+    fallback: bool = True,
     **model: Unpack[ModelOptions],
 ) -> PathResult | CompactResult:
     """Solve `lasso_path` with the loss Σ wᵢ log(1 + exp(−yᵢ(xᵢβ + b))).
@@ -173,13 +198,15 @@ def logistic_path(
         X: dense or sparse, of shape (n, p).
         y: the labels −1 and 1, or 0 and 1, of shape (n,).
         lambdas: positive, in any order. The default is `lambda_grid`.
-        rule: "sasvi", "gap_safe", "strong" or "none".
+        rule: "sasvi", "gap_safe", "strong", "none", or a function as in `lasso_path`.
         solver: as in `lasso_path`.
         tol: as in `lasso_path`.
         max_steps: as in `lasso_path`.
         fixed_steps: as in `lasso_path`.
+        max_kept: as in `lasso_path`.
         max_features: as in `lasso_path`.
         max_nonzero: as in `lasso_path`.
+        fallback: as in `lasso_path`.
         **model: the model options of `lasso_path`.
 
     Returns:
@@ -194,7 +221,9 @@ def logistic_path(
         max_steps,
         max_nonzero,
         fixed_steps=fixed_steps,
+        max_kept=max_kept,
         max_features=max_features,
+        fallback=fallback,
     )
     return run_fit(data, check_lambdas(lambdas, data), settings)
 
@@ -212,13 +241,15 @@ def logistic(
     y: Any,
     lam: Any,
     *,
-    rule: RuleName = "sasvi",
+    rule: Rule = "sasvi",
     solver: SolverName = "auto",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
     fixed_steps: int | None = None,
+    max_kept: int | None = None,
     max_nonzero: int | None = None,
     warm_start: Any = None,
+    fallback: bool = True,
     **model: Unpack[ModelOptions],
 ) -> PathResult | CompactResult:
     """Solve the problem of `logistic_path` for one λ.
@@ -227,13 +258,15 @@ def logistic(
         X: dense or sparse, of shape (n, p).
         y: the labels −1 and 1, or 0 and 1, of shape (n,).
         lam: a positive number.
-        rule: "sasvi", "gap_safe", "strong" or "none".
+        rule: "sasvi", "gap_safe", "strong", "none", or a function as in `lasso_path`.
         solver: as in `lasso_path`.
         tol: as in `lasso_path`.
         max_steps: as in `lasso_path`.
         fixed_steps: as in `lasso_path`.
+        max_kept: as in `lasso_path`.
         max_nonzero: as in `lasso_path`.
         warm_start: a first guess of the coefficients. The result is never worse than it.
+        fallback: as in `lasso_path`.
         **model: the model options of `lasso_path`.
 
     Returns:
@@ -241,7 +274,16 @@ def logistic(
     """
     data = check_data(X, y, model, "logistic")
     settings = check_settings(
-        data, rule, solver, tol, max_steps, max_nonzero, warm_start, fixed_steps=fixed_steps
+        data,
+        rule,
+        solver,
+        tol,
+        max_steps,
+        max_nonzero,
+        warm_start,
+        fixed_steps=fixed_steps,
+        max_kept=max_kept,
+        fallback=fallback,
     )
     return run_fit(data, positive_array("lam", lam, (), data.y.dtype), settings)
 
@@ -272,13 +314,15 @@ def poisson_path(
     lambdas: Any = None,
     offset: Any = None,
     *,
-    rule: RuleName = "sasvi",
+    rule: Rule = "sasvi",
     solver: SolverName = "auto",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
     fixed_steps: int | None = None,
+    max_kept: int | None = None,
     max_features: int | None = None,
     max_nonzero: int | None = None,
+    fallback: bool = True,
     **model: Unpack[ModelOptionsButOffset],
 ) -> PathResult | CompactResult:
     """Solve `lasso_path` with the loss Σ wᵢ (exp(ηᵢ) − yᵢηᵢ), where η = Xβ + b + offset.
@@ -291,13 +335,15 @@ def poisson_path(
         y: counts of shape (n,). They must not be negative, and need not be whole.
         lambdas: positive, in any order. The default is `lambda_grid`.
         offset: of shape (n,), such as the logarithm of each exposure.
-        rule: "sasvi", "gap_safe", "strong" or "none".
+        rule: "sasvi", "gap_safe", "strong", "none", or a function as in `lasso_path`.
         solver: as in `lasso_path`.
         tol: as in `lasso_path`.
         max_steps: as in `lasso_path`.
         fixed_steps: as in `lasso_path`.
+        max_kept: as in `lasso_path`.
         max_features: as in `lasso_path`.
         max_nonzero: as in `lasso_path`.
+        fallback: as in `lasso_path`.
         **model: the model options of `lasso_path`.
 
     Returns:
@@ -312,7 +358,9 @@ def poisson_path(
         max_steps,
         max_nonzero,
         fixed_steps=fixed_steps,
+        max_kept=max_kept,
         max_features=max_features,
+        fallback=fallback,
     )
     return run_fit(data, check_lambdas(lambdas, data), settings)
 
@@ -343,13 +391,15 @@ def poisson(
     lam: Any,
     offset: Any = None,
     *,
-    rule: RuleName = "sasvi",
+    rule: Rule = "sasvi",
     solver: SolverName = "auto",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
     fixed_steps: int | None = None,
+    max_kept: int | None = None,
     max_nonzero: int | None = None,
     warm_start: Any = None,
+    fallback: bool = True,
     **model: Unpack[ModelOptionsButOffset],
 ) -> PathResult | CompactResult:
     """Solve the problem of `poisson_path` for one λ.
@@ -359,13 +409,15 @@ def poisson(
         y: counts of shape (n,). They must not be negative, and need not be whole.
         lam: a positive number.
         offset: of shape (n,), such as the logarithm of each exposure.
-        rule: "sasvi", "gap_safe", "strong" or "none".
+        rule: "sasvi", "gap_safe", "strong", "none", or a function as in `lasso_path`.
         solver: as in `lasso_path`.
         tol: as in `lasso_path`.
         max_steps: as in `lasso_path`.
         fixed_steps: as in `lasso_path`.
+        max_kept: as in `lasso_path`.
         max_nonzero: as in `lasso_path`.
         warm_start: a first guess of the coefficients. The result is never worse than it.
+        fallback: as in `lasso_path`.
         **model: the model options of `lasso_path`.
 
     Returns:
@@ -373,7 +425,16 @@ def poisson(
     """
     data = check_data(X, y, {**model, "offset": offset}, "poisson")
     settings = check_settings(
-        data, rule, solver, tol, max_steps, max_nonzero, warm_start, fixed_steps=fixed_steps
+        data,
+        rule,
+        solver,
+        tol,
+        max_steps,
+        max_nonzero,
+        warm_start,
+        fixed_steps=fixed_steps,
+        max_kept=max_kept,
+        fallback=fallback,
     )
     return run_fit(data, positive_array("lam", lam, (), data.y.dtype), settings)
 
@@ -383,12 +444,14 @@ def multitask_lasso_path(
     Y: Any,
     lambdas: Any = None,
     *,
-    rule: RuleName = "sasvi",
+    rule: Rule = "sasvi",
     solver: SolverName = "auto",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
     fixed_steps: int | None = None,
+    max_kept: int | None = None,
     max_features: int | None = None,
+    fallback: bool = True,
     **model: Unpack[ModelOptions],
 ) -> PathResult:
     """Minimise ½‖Y − XB‖² + λ Σ vⱼ (ρ‖Bⱼ‖ + ½(1 − ρ)‖Bⱼ‖²), where Bⱼ is the row of feature j.
@@ -404,7 +467,9 @@ def multitask_lasso_path(
         tol: as in `lasso_path`.
         max_steps: as in `lasso_path`.
         fixed_steps: as in `lasso_path`.
+        max_kept: as in `lasso_path`.
         max_features: as in `lasso_path`.
+        fallback: as in `lasso_path`.
         **model: the model options of `lasso_path`.
 
     Returns:
@@ -412,7 +477,15 @@ def multitask_lasso_path(
     """
     data = check_data(X, Y, model, "multitask")
     settings = check_settings(
-        data, rule, solver, tol, max_steps, fixed_steps=fixed_steps, max_features=max_features
+        data,
+        rule,
+        solver,
+        tol,
+        max_steps,
+        fixed_steps=fixed_steps,
+        max_kept=max_kept,
+        max_features=max_features,
+        fallback=fallback,
     )
     return run_fit(data, check_lambdas(lambdas, data), settings)
 
@@ -422,12 +495,14 @@ def multitask_lasso(
     Y: Any,
     lam: Any,
     *,
-    rule: RuleName = "sasvi",
+    rule: Rule = "sasvi",
     solver: SolverName = "auto",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
     fixed_steps: int | None = None,
+    max_kept: int | None = None,
     warm_start: Any = None,
+    fallback: bool = True,
     **model: Unpack[ModelOptions],
 ) -> PathResult:
     """Solve the problem of `multitask_lasso_path` for one λ.
@@ -441,7 +516,9 @@ def multitask_lasso(
         tol: as in `lasso_path`.
         max_steps: as in `lasso_path`.
         fixed_steps: as in `lasso_path`.
+        max_kept: as in `lasso_path`.
         warm_start: a first guess of the coefficients. The result is never worse than it.
+        fallback: as in `lasso_path`.
         **model: the model options of `lasso_path`.
 
     Returns:
@@ -449,6 +526,15 @@ def multitask_lasso(
     """
     data = check_data(X, Y, model, "multitask")
     settings = check_settings(
-        data, rule, solver, tol, max_steps, None, warm_start, fixed_steps=fixed_steps
+        data,
+        rule,
+        solver,
+        tol,
+        max_steps,
+        None,
+        warm_start,
+        fixed_steps=fixed_steps,
+        max_kept=max_kept,
+        fallback=fallback,
     )
     return run_fit(data, positive_array("lam", lam, (), data.y.dtype), settings)

@@ -23,17 +23,20 @@ def batched(
 ) -> Callable[..., Result]:
     """Map `function` over a batch as `jax.vmap` does, on all cores or all local accelerators.
 
-    The batch is cut into chunks of one shape, which share one compiled program. Only the chunks in
-    work are read, so an argument may be an `np.memmap`. Under `jit`, `grad` or any other
+    The batch is cut into chunks of one shape, which share one compiled program. A mapped argument
+    may be anything like an array, such as a DataFrame. Of an `np.memmap`, an HDF5 data set or a
+    SciPy sparse matrix, only the chunks in work are read. Under `jit`, `grad` or any other
     transformation, and for sharded arguments, this is `jax.vmap` itself.
 
     Args:
-        function: any function that `jax.vmap` accepts. It is traced once for each chunk.
+        function: any function that `jax.vmap` accepts. It is traced once for each chunk, and may
+            be traced once more as far as its first fit, whose shapes decide the chunks' size.
         in_axes: the mapped axis of each argument, as in `jax.vmap`.
         chunk_size: the number of problems in a chunk. If it is given, a new batch size compiles
-            nothing. The default is a power of two up to 2,048.
-        workers: the number of chunks that run at once. The default is one for each core, or for
-            each accelerator.
+            nothing; above both 4,096 and the batch's size, it makes one chunk of the batch. The
+            default suits the work of a problem on a CPU, and the memory of an accelerator.
+        workers: the most chunks that run at once. The default is one for each core, or for each
+            accelerator.
         progress: whether to show a progress bar.
 
     Returns:

@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from sasvi_jax._fit.grid_ends import falls_beyond
 from sasvi_jax._fit.result import Status
+from sasvi_jax._fit.stalls import blame_unpenalised, rounding_remedy
 from sasvi_jax._inputs.arrays import is_concrete
 from sasvi_jax._inputs.data import check_design_values
 from sasvi_jax._inputs.settings import Settings
@@ -32,21 +34,40 @@ def check_outcome(data: Data, invalid: Any) -> None:
         raise ValueError(cause)
 
 
-def report_status(data: Data, status: Any, gap: Any, settings: Settings, stacklevel: int) -> None:
+def report_status(
+    data: Data, status: Any, gap: Any, settings: Settings, stacklevel: int, n_kept: Any = None
+) -> None:
     invalid, tol = Status.INVALID_INPUT.value, settings.tol
     if not is_concrete((status, gap, tol)):
         return check_outcome(data, status if not is_concrete(status) else status == invalid)
     status, gap = np.asarray(status), np.asarray(gap)
     check_outcome(data, status == invalid)
-    for cause, remedy in _remedies(gap.dtype).items():
+    remedies = _remedies(gap.dtype)
+    if np.any(is_stalled := status == Status.STALLED):
+        worst = float(gap[is_stalled].max())
+        remedies[Status.STALLED] = blame_unpenalised(data) or rounding_remedy(gap.dtype, worst)
+    for cause, remedy in remedies.items():
         remedy = remedy.replace("max_steps", "fixed_steps") if settings.fixed_steps else remedy
         if np.any(affected := status == cause):
+            if cause == Status.MAX_STEPS and settings.max_kept is not None:
+                remedy = _with_max_kept(
+                    remedy, np.asarray(n_kept)[affected].max(), settings.max_kept
+                )
             message = (
                 f"{affected.sum()} of {status.size} solutions did not converge (worst gap "
                 f"{gap[affected].max():.1e}, tol {float(tol):.1e}): {remedy}"
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
     return None
+
+
+def _with_max_kept(remedy: str, n_kept: int, max_kept: int) -> str:
+    if n_kept <= max_kept:
+        return remedy
+    return (
+        f"up to {n_kept} features survived the rule, and max_kept is {max_kept}; raise it, or "
+        "fixed_steps, since fewer survive from a better solution"
+    )
 
 
 def report_batch(outputs: Any, stacklevel: int) -> None:
@@ -56,13 +77,24 @@ def report_batch(outputs: Any, stacklevel: int) -> None:
         return type(node).__module__.startswith("sasvi_jax.") and hasattr(node, "converged")
 
     fits = list(filter(is_fit, jax.tree.leaves(outputs, is_fit)))
-    if not is_concrete(fits) or all(np.asarray(fit.converged).all() for fit in fits):
+    if not is_concrete(fits):
+        return
+    for search in (fit for fit in fits if hasattr(fit, "mean_loss")):
+        if (is_short := falls_beyond(np.asarray(search.lambdas), search.mean_loss)).any():
+            message = (
+                f"for {is_short.sum()} of {is_short.size} problems the held-out loss is still "
+                "falling at the grid's least λ. Pass a longer grid, such as that of "
+                'lambda_grid(X, y, min_ratio=1e-3, spacing="log")'
+            )
+            warnings.warn(message, stacklevel=stacklevel + 1)
+    if all(np.asarray(fit.converged).all() for fit in fits):
         return
     failed: dict[str, Any] = {}
     for fit in fits:
         causes = {"a gap is above tol": ~np.asarray(fit.converged)}
         if hasattr(fit, "status"):
             status, remedies = np.asarray(fit.status), _remedies(fit.gap.dtype)
+            remedies[Status.MAX_STEPS] += ", or fixed_steps and max_kept if they are given"
             causes = {remedy: status == cause.value for cause, remedy in remedies.items()}
         for remedy, affected in causes.items():
             failed[remedy] = failed.get(remedy, False) | affected.any(
@@ -96,11 +128,10 @@ def _remedies(dtype: Any) -> dict[Status, str]:
     return {
         Status.MAX_STEPS: "max_steps ran out; raise it",
         Status.STALLED: (
-            "float32 cannot certify more; raise tol, or use float64 (jax.enable_x64)"
-            if dtype == np.float32
-            else "rounding in float64 keeps the gap from falling; raise tol"
+            f"{rounding_remedy(dtype)}; with unpenalised columns, solve one alone to learn more"
         ),
         Status.OVERFLOW: "the support exceeds max_nonzero; raise it",
+        Status.UNFINISHED: "a solver that fallback=False leaves out is needed; pass fallback=True",
         Status.UNBOUNDED: "no unpenalised fit exists",
         Status.INVALID_INPUT: "the input is invalid; solve one alone to learn why",
     }

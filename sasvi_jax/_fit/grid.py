@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,9 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 from sasvi_jax._derivative.implicit import differentiable_path
 from sasvi_jax._execution.batching import in_groups
 from sasvi_jax._execution.indexing import take
+from sasvi_jax._execution.memory import require_memory
 from sasvi_jax._execution.program import program
 from sasvi_jax._fit.diagnosis import check_outcome
-from sasvi_jax._inputs.arrays import check_choice, require, shaped_array, static_count
+from sasvi_jax._inputs.arrays import check_choice, is_concrete, require, shaped_array, static_count
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.options import (
     LossName,
@@ -53,7 +53,7 @@ def lambda_max(
     """
     data = check_data(X, y, model, loss)
     largest = checked_lambda_max(data)
-    check_outcome(data, jnp.isnan(largest))
+    check_outcome(data, _is_invalid(largest))
     return largest
 
 
@@ -87,9 +87,21 @@ def lambda_grid(
     check_choice("spacing", spacing, ("linear", "log"))
     min_ratio = shaped_array("min_ratio", min_ratio, (), data.y.dtype)
     require("min_ratio", min_ratio, lambda ratio: 0 < ratio <= 1, "lie in (0, 1]")
-    grid = _grid(checked_lambda_max(data), min_ratio, static_count("num", num), spacing)
-    check_outcome(data, jnp.isnan(grid))
+    num = static_count("num", num)
+    require_memory(num * data.y.dtype.itemsize, f"num={num:,}", "ask for a shorter grid")
+    grid = _checked_grid(data, min_ratio, num=num, spacing=spacing)
+    check_outcome(data, _is_invalid(grid))
     return grid
+
+
+def _is_invalid(values: Array) -> Any:
+    """Traced values stand for themselves: `check_outcome` only sees that it cannot read them."""
+    return np.isnan(np.asarray(values)) if is_concrete(values) else values
+
+
+@partial(program, static=("num", "spacing"))
+def _checked_grid(data: Data, min_ratio: Scalar, num: int, spacing: str) -> Float[Array, " num"]:
+    return _grid(_largest_lambda(*build_problem(data)), min_ratio, num, spacing)
 
 
 def default_grid(problem: Problem, units: Units) -> Float[Array, " L"]:
@@ -102,8 +114,7 @@ def default_grid(problem: Problem, units: Units) -> Float[Array, " L"]:
     )
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _grid(largest: Scalar, min_ratio: Scalar, num: int, spacing: str) -> Float[Array, " num"]:
+def _grid(largest: Scalar, min_ratio: Any, num: int, spacing: str) -> Float[Array, " num"]:
     along = jnp.linspace(0, 1, num, dtype=largest.dtype)
     ratios = min_ratio**along if spacing == "log" else (1 - along) + along * min_ratio
     is_valid = (min_ratio > 0) & (min_ratio <= 1)
@@ -152,6 +163,6 @@ def _unpenalised_fit(problem: Problem) -> Vector:
     free_only = replace(problem, norm=jnp.where(problem.penalty.l1 == 0, problem.norm, 0))
     tol = jnp.asarray(64 * epsilon(problem.dtype), problem.dtype)
     settings = Settings(tol, jnp.int32(MAX_STEPS), None, "none", "auto", None, True)
-    fitted = differentiable_path(free_only, jnp.ones(1, problem.dtype), settings).report.fitted
+    fitted = differentiable_path(free_only, jnp.ones(1, problem.dtype), settings)[0].report.fitted
     assert fitted is not None
     return fitted[0]

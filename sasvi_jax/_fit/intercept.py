@@ -1,20 +1,20 @@
 """The intercept for the caller's X and y, and what its rounding adds to the gap."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from sasvi_jax._execution import loops
-from sasvi_jax._execution.batching import most, on_own_devices
-from sasvi_jax._execution.collectives import Shards
+from sasvi_jax._execution.batching import max_over_lanes, on_own_devices
 from sasvi_jax._execution.indexing import take
 from sasvi_jax._path.solution import Report
-from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
+from sasvi_jax._problem.duality import intercept_cost, with_intercept_error
+from sasvi_jax._problem.numerics import dot, epsilon
 from sasvi_jax._problem.problem import Problem
-from sasvi_jax._problem.units import Units
+from sasvi_jax._problem.sums import split_products
+from sasvi_jax._problem.units import Units, reciprocal
 
 _NEGLIGIBLE = 1e-5  # of the tolerance
 
@@ -48,56 +48,27 @@ def with_callers_intercept(
         def exactly(
             total: Array, size: Array, terms: Array, values: Array, shift: Array
         ) -> tuple[Array, Array]:
-            high, low, left = _in_two_parts(values, shift, size, problem.shards)
+            parts = split_products(values, shift, size[:, None])
+            high, low, left = (problem.shards.sum(part.sum(axis=1)) for part in parts)
             return (high - total) + low, terms * u * (left + jnp.abs(high - total))
 
         def as_needed(matters: Array, *parts: Array) -> tuple[Array, Array]:
             ways: list[Callable[..., tuple[Array, Array]]] = [plainly, exactly]
-            return loops.switch(most(matters.astype(jnp.int32)), ways, *parts)
+            return loops.switch(max_over_lanes(matters.astype(jnp.int32)), ways, *parts)
 
         still = lax.stop_gradient((total, size, terms, values, shift))
-        matters = _cost(problem, terms * u * still[1]).max() > _NEGLIGIBLE * tol
+        matters = intercept_cost(problem, terms * u * still[1]).max() > _NEGLIGIBLE * tol
         correction, left = on_own_devices(as_needed)(matters, *still)
         intercept = (intercept - correction) - total
         error += left + u * (jnp.abs(correction) + jnp.abs(intercept))
     intercept += units.y_shift[None]
 
     gap, error = lax.stop_gradient((report.gap, error + u * jnp.abs(intercept)))
-    gap = (jnp.sqrt(gap) + jnp.sqrt(_cost(problem, error))) ** 2
-    return report._replace(intercept=intercept / units.y, gap=gap)
-
-
-def _cost(problem: Problem, error: Float[Array, "L *T"]) -> Float[Array, " L"]:
-    cost = problem.loss.cost_of_shift(error.reshape(len(error), -1))
-    return lax.stop_gradient(safe_divide(cost, problem.null_objective))
+    gap = with_intercept_error(problem, gap, error)
+    return report._replace(intercept=intercept * reciprocal(units.y), gap=gap)
 
 
 def _pair(values: Float[Array, "L k *T"], shift: Array) -> Float[Array, "L *T"]:
     if len(shift) > 1:
         return jnp.sum(values * shift, axis=1)
     return dot(jnp.moveaxis(values, 1, -1), shift.ravel())
-
-
-def _in_two_parts(values: Array, shift: Array, size: Array, shards: Shards) -> tuple[Array, ...]:
-    """Σ values·shift as an exact part and a small rest, and the size of the rest's terms.
-
-    The leading halves of two numbers have an exact product. Rounded to one grid, which is coarse
-    enough for their total `size`, those products also have an exact sum.
-    """
-    limits: Any = jnp.finfo(values.dtype)
-    leading_values, leading_shift = (_leading(x, limits.nmant // 2) for x in (values, shift))
-    products, grid = leading_values * leading_shift, 8 * _leading(size, 1)[:, None]
-    high = lax.optimization_barrier(products + grid) - grid
-    parts = (
-        products - high,
-        leading_values * (shift - leading_shift),
-        (values - leading_values) * shift,
-    )
-    rest, sizes = parts[0] + parts[1] + parts[2], sum(map(jnp.abs, parts))
-    return tuple(shards.sum(jnp.sum(x, axis=1)) for x in (high, rest, sizes))
-
-
-def _leading(values: Array, bits: int) -> Array:
-    limits: Any = jnp.finfo(values.dtype)
-    raw, dropped = lax.bitcast_convert_type(values, f"int{limits.bits}"), limits.nmant + 1 - bits
-    return lax.bitcast_convert_type(raw >> dropped << dropped, values.dtype)

@@ -1,19 +1,22 @@
 """What a fit returns."""
 
+import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import export, lax
 from jaxtyping import Array, Bool, Float, Int
 
+from sasvi_jax._execution.memory import require_memory
 from sasvi_jax._execution.program import program
 from sasvi_jax._execution.static import static
 from sasvi_jax._fit.status import Status as Status  # pickles name it here
 from sasvi_jax._fit.summary import summary
+from sasvi_jax._inputs.arrays import is_concrete
 from sasvi_jax._inputs.data import prediction_design
 from sasvi_jax._inputs.model import check_offset
 from sasvi_jax._problem.data import Design
@@ -56,10 +59,11 @@ class PathResult(NamedTuple):
         return predictions.swapaxes(-1, -2) if has_tasks else predictions
 
     def entry_lambda(self) -> Float[Array, "... p"]:
-        """For each feature, the largest λ of the path at which it is nonzero, or 0."""
-        is_active = (self.coef != 0).reshape(*self.coef.shape[: self.gap.ndim + 1], -1).any(axis=-1)
-        entered = jnp.where(is_active, self.lambdas[..., None], 0)
-        return entered.max(axis=-2) if self.lambdas.ndim else entered
+        """For each feature, the largest λ of the path at which it is nonzero, or 0.
+
+        A batch of single fits has the shape of a path, so take `jax.vmap` of this method over it.
+        """
+        return _checked_entries(*_dense_entries(self.lambdas, self.coef, self.gap))
 
 
 @jax.tree_util.register_dataclass
@@ -94,31 +98,82 @@ class CompactResult:
 
     def to_dense(self) -> Float[Array, "*L p"]:
         """The coefficients, as `PathResult.coef` holds them."""
-
-        def expand(indices: Array, values: Array) -> Array:
-            blank = jnp.where(jnp.isnan(values[0]), jnp.nan, 0).astype(values.dtype)
-            return jnp.full(self.n_features, blank).at[indices].add(values)
-
-        return jnp.vectorize(expand, signature="(k),(k)->(p)")(self.indices, self.values)
+        if isinstance(self.values, np.ndarray) or _is_on_one_device(self.values):
+            require_memory(
+                math.prod(self.values.shape[:-1]) * self.n_features * self.values.dtype.itemsize,
+                f"to_dense of {list(self.values.shape[:-1])} rows of {self.n_features:,} features",
+                "use to_scipy or predict, which need no dense coefficients",
+            )
+        return _expanded(self.indices, self.values, width=self.n_features)
 
     def entry_lambda(self) -> Float[Array, "... p"]:
-        """For each feature, the largest λ of the path at which it is nonzero, or 0."""
+        """For each feature, the largest λ of the path at which it is nonzero, or 0.
 
-        def of_path(indices: Array, entered: Array) -> Array:
-            return jnp.zeros(self.n_features, entered.dtype).at[indices].max(entered)
+        A batch of single fits has the shape of a path, so take `jax.vmap` of this method over it.
+        """
+        arrays = self.lambdas, self.indices, self.values
+        return _checked_entries(*_compact_entries(*arrays, width=self.n_features))
 
-        entered = jnp.where(self.values != 0, self.lambdas[..., None], 0)
-        if not self.lambdas.ndim:
-            return of_path(self.indices, entered)
-        return jnp.vectorize(of_path, signature="(l,k),(l,k)->(p)")(self.indices, entered)
+    def to_scipy(self) -> Any:
+        """The coefficients as a `csr_array` with one row a solution; leading axes are flattened."""
+        import scipy.sparse  # it takes long to import
 
-    def to_scipy(self) -> scipy.sparse.csr_array:
-        """The coefficients with one row a solution; leading axes are flattened."""
         values = np.asarray(self.values).reshape(-1, self.values.shape[-1])
         rows, places = np.nonzero(values)
         columns = np.asarray(self.indices).reshape(values.shape)[rows, places]
         shape = (len(values), self.n_features)
         return scipy.sparse.csr_array((values[rows, places], (rows, columns)), shape=shape)
+
+
+def _is_on_one_device(array: Any) -> bool:
+    return is_concrete(array) and len(array.devices()) == 1
+
+
+@partial(program, static=("width",))
+def _expanded(indices: Array, values: Array, width: int) -> Array:
+    def expand(indices: Array, values: Array) -> Array:
+        blank = jnp.where(jnp.isnan(values[0]), values[0], 0)
+        return jnp.full(width, blank).at[indices].add(values)
+
+    return jnp.vectorize(expand, signature="(k),(k)->(p)")(indices, values)
+
+
+@program
+def _dense_entries(lambdas: Array, coef: Array, gap: Array) -> tuple[Array, Array]:
+    is_active = (coef != 0).any(axis=tuple(range(gap.ndim + 1, coef.ndim)))  # over the tasks
+    entered = jnp.where(is_active, lambdas[..., None], 0)
+    return _if_a_path(lambdas, is_active, entered.max(axis=-2) if lambdas.ndim else entered)
+
+
+@partial(program, static=("width",))
+def _compact_entries(
+    lambdas: Array, indices: Array, values: Array, width: int
+) -> tuple[Array, Array]:
+    def of_path(indices: Array, entered: Array) -> Array:
+        return jnp.zeros(width, entered.dtype).at[indices].max(entered)
+
+    signature = "(l,k),(l,k)->(p)" if lambdas.ndim else "(k),(k)->(p)"
+    entered = jnp.where(values != 0, lambdas[..., None], 0)
+    entries = jnp.vectorize(of_path, signature=signature)(indices, entered)
+    return _if_a_path(lambdas, jnp.where(values != 0, indices, -1), entries)
+
+
+def _if_a_path(lambdas: Array, supports: Array, entries: Array) -> tuple[Array, Array]:
+    """Rows with one λ and different supports are a batch, whose entries are NaN."""
+    if not lambdas.ndim:
+        return entries, jnp.bool_(False)
+    is_batch = (lambdas == lambdas[..., :1]).all(axis=-1)
+    is_batch &= (supports != supports[..., :1, :]).any(axis=(-2, -1))
+    return jnp.where(is_batch[..., None], jnp.nan, entries), is_batch
+
+
+def _checked_entries(entries: Array, is_batch: Array) -> Array:
+    if is_concrete(is_batch) and np.asarray(is_batch).any():
+        raise ValueError(
+            "entry_lambda needs a path, but this is a batch of fits at one λ; fit paths, or use "
+            "jax.vmap(type(result).entry_lambda)(result) for a row for each fit"
+        )
+    return entries
 
 
 def _with_offset(predictions: Array, value: Any) -> Array:

@@ -9,26 +9,25 @@ from jaxtyping import Array, Float
 from sasvi_jax._execution.reuse import lanes_in_batch, reused
 from sasvi_jax._execution.transfer import aligned
 from sasvi_jax._inputs.arrays import is_concrete
+from sasvi_jax._inputs.cost import announce_fit
 from sasvi_jax._inputs.prepared import gram_of
 from sasvi_jax._inputs.settings import Settings
-from sasvi_jax._path.sizes import gram_pays_for
+from sasvi_jax._path.route import Workload, builds_gram_ahead
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import DenseDesign
-from sasvi_jax._problem.loss import SquaredLoss
 
 
 def with_shared_design(data: Data, settings: Settings, length: int) -> Data:
     """X is moved to the device once, and gains its Gram matrix if the whole batch repays that."""
+    announce_fit(data, length, settings)
     design, model, lanes = data.design, data.model, lanes_in_batch()
     if not (lanes and isinstance(design, DenseDesign) and is_concrete(design)):
         return data
     if isinstance(matrix := design.matrix, np.ndarray):
         matrix = reused("X", (matrix,), lambda: _moved(design.matrix))
     data = data._replace(design=design._replace(matrix=matrix))
-    is_plain = model.loss is SquaredLoss and model.groups is None and settings.solver == "auto"
-    if design.gram is not None or not (is_plain and is_concrete(model.sample_weight)):
-        return data
-    if not gram_pays_for(design.shape, design.dtype, length, lanes):
+    work = Workload(settings.solver, length, lanes, shares_gram=is_concrete(model.sample_weight))
+    if not builds_gram_ahead(data, work._replace(is_cpu=settings.only_cpu)):
         return data
 
     def build() -> DenseDesign:

@@ -14,6 +14,7 @@ class Status(IntEnum):
         OVERFLOW: the solution has more nonzeros than `max_nonzero`.
         STOPPED: the path ended at `max_features`, and this row holds its last solution, or zeros.
         UNBOUNDED: `refit` found that no unpenalised fit exists.
+        UNFINISHED: with `fallback=False`, this problem needed a solver that was left out.
     """
 
     CONVERGED = 0
@@ -23,3 +24,4 @@ class Status(IntEnum):
     OVERFLOW = 4
     STOPPED = 5
     UNBOUNDED = 6
+    UNFINISHED = 7

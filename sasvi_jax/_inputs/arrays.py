@@ -1,30 +1,40 @@
 """Conversions and checks of single arguments. Shapes always raise; values only when concrete."""
 
+import sys
 from collections.abc import Callable, Sequence
+from functools import cache
 from numbers import Integral, Real
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Float
 
 from sasvi_jax._problem.numerics import cast
 
+_ON_HOST = (np.ndarray, np.generic, float, int)
+
 
 def is_concrete(value: Any) -> bool:
     """Whether the host can read all of `value` now."""
-    return not any(
+    if value is None or isinstance(value, _ON_HOST):
+        return True
+    return not isinstance(value, jax.core.Tracer) and not any(
         isinstance(leaf, jax.core.Tracer)
         or not (getattr(leaf, "is_fully_addressable", True) or leaf.is_fully_replicated)
         for leaf in jax.tree.leaves(value)
     )
 
 
+def is_scipy_sparse(value: Any) -> bool:
+    """SciPy takes long to import, and whoever has such a matrix has imported it."""
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
+
+
 def real_array(name: str, value: Any) -> Any:
     """A NumPy or JAX array of real numbers. Host data stays on the host."""
-    if scipy.sparse.issparse(value):
+    if is_scipy_sparse(value):
         raise TypeError(f"{name} must be dense")
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries")
@@ -40,8 +50,13 @@ def real_array(name: str, value: Any) -> Any:
 
 
 def check_real(name: str, dtype: Any) -> None:
-    if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+    if not _is_real(dtype):
         raise TypeError(f"{name} must hold real numbers, not {dtype}")
+
+
+@cache
+def _is_real(dtype: Any) -> bool:
+    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
 
 
 def working_dtype(*dtypes: Any) -> np.dtype:
@@ -75,8 +90,18 @@ def shaped_array(
     return cast(array, dtype)
 
 
+def coefficients(name: str, value: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """An array of them, or the result of one fit, dense or compact."""
+    if type(value).__module__ == "sasvi_jax._fit.result":
+        if value.lambdas.ndim:
+            raise ValueError(f"{name} must be one fit, not a path or a batch; take one row of it")
+        value = value.to_dense() if hasattr(value, "to_dense") else value.coef
+    require_finite(name, array := shaped_array(name, value, shape, dtype))
+    return array
+
+
 def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], wanted: str) -> None:
-    if is_concrete(value) and not np.all(holds(np.asarray(value))):
+    if is_concrete(value) and not np.asarray(holds(np.asarray(value))).all():
         raise ValueError(f"{name} must {wanted}")
 
 

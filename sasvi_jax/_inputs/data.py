@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+from sasvi_jax._execution.chunk_context import once
 from sasvi_jax._execution.reuse import reused
 from sasvi_jax._inputs.arrays import (
+    coefficients,
     is_concrete,
     positive_array,
     real_array,
     require_finite,
-    shaped_array,
     working_dtype,
 )
 from sasvi_jax._inputs.model import check_model, check_response
@@ -23,12 +24,25 @@ from sasvi_jax._problem.sparse import SparseDesign
 
 def check_data(X: Any, y: Any, options: Mapping[str, Any], loss: str = "squared") -> Data:
     """Checks all but the values of X, since reading them costs as much as much of a fit."""
-    X, y = _matrix(X), real_array("y", y)
+    y = real_array("y", y)
+    # The chunks of a batch differ in y, and converting or casting X could cost more than a chunk.
+    design, model, dtype = once(
+        ("data", y.dtype, *options),
+        (X, loss, *options.values()),
+        lambda: _design_and_model(X, y.dtype, options, loss),
+    )
+    return Data(design, check_response(y, model, design.shape[0], dtype), model)
+
+
+def _design_and_model(
+    X: Any, y_dtype: Any, options: Mapping[str, Any], loss: str
+) -> tuple[Design, Model, Any]:
+    X = _matrix(X)
     if 0 in X.shape:
         raise ValueError(f"X must not be empty, but has shape {X.shape}")
-    dtype = working_dtype(X.dtype, y.dtype)
+    dtype = working_dtype(X.dtype, y_dtype)
     model = check_model(options, loss, X.shape, dtype)
-    return Data(_design(X, dtype, model), check_response(y, model, X.shape[0], dtype), model)
+    return _design(X, dtype, model), model, dtype
 
 
 def check_design_values(design: Design) -> None:
@@ -41,8 +55,7 @@ def check_estimate(data: Data, coef: Any, **lambdas: Any) -> tuple[Any, ...]:
     """The arguments of a screening function, which has no status to report a bad X by."""
     dtype = data.y.dtype
     check_design_values(data.design)
-    coef = shaped_array("coef", coef, data.coef_shape, dtype)
-    require_finite("coef", coef)
+    coef = coefficients("coef", coef, data.coef_shape, dtype)
     return data, coef, *(positive_array(name, lam, (), dtype) for name, lam in lambdas.items())
 
 

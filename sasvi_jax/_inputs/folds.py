@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from sasvi_jax._execution.memory import require_memory
 from sasvi_jax._inputs.arrays import is_concrete, real_array, require, shaped_array, static_count
+from sasvi_jax._inputs.labels import label_array
 from sasvi_jax._problem.data import Data
 
 Folds = Float[Any, "K n"]
@@ -15,7 +17,7 @@ Folds = Float[Any, "K n"]
 def check_folds(folds: Any, data: Data) -> tuple[Folds, Folds]:
     rows, dtype = len(data.y), data.y.dtype
     if not (isinstance(folds, tuple) and len(folds) == 2):
-        held_out = _held_out(folds, rows)
+        held_out = _held_out(folds, rows, dtype)
         folds = (~held_out, held_out)
     shape = (*real_array("folds", folds[0]).shape[:1], rows)
     train, test = (shaped_array("folds", part, shape, dtype) for part in folds)
@@ -35,7 +37,7 @@ def check_folds(folds: Any, data: Data) -> tuple[Folds, Folds]:
     return train, test
 
 
-def _held_out(folds: Any, rows: int) -> Bool[np.ndarray, "K n"]:
+def _held_out(folds: Any, rows: int, dtype: np.dtype) -> Bool[np.ndarray, "K n"]:
     if isinstance(folds, Integral):
         number = static_count("folds", folds, least=2)
         if number > rows:
@@ -43,9 +45,16 @@ def _held_out(folds: Any, rows: int) -> Bool[np.ndarray, "K n"]:
         folds = np.repeat(np.arange(number), rows // number + (np.arange(number) < rows % number))
     if not is_concrete(folds):
         raise TypeError("folds sets a shape: under a trace, pass it as static or as (train, test)")
-    labels = np.asarray(folds)
-    if labels.shape != (rows,) or not np.issubdtype(labels.dtype, np.integer):
-        raise ValueError(f"folds must be an integer, {rows} integer labels, or (train, test)")
+    wanted = f"folds must be an integer, {rows} integer or string labels, or (train, test)"
+    try:
+        labels = label_array("folds", folds)
+    except TypeError:
+        raise ValueError(wanted) from None
+    if labels.shape != (rows,):
+        raise ValueError(wanted)
     if len(distinct := np.unique(labels)) < 2:
         raise ValueError("folds must hold at least two different labels")
+    # Two masks, the same as weights, and their products with the rows' own weights.
+    needed = len(distinct) * rows * (2 + 4 * dtype.itemsize)
+    require_memory(needed, f"folds={len(distinct):,} on {rows:,} rows", "use fewer folds")
     return labels[None] == distinct[:, None]

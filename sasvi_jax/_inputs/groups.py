@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from sasvi_jax._inputs.arrays import is_concrete
+from sasvi_jax._inputs.labels import label_array
 from sasvi_jax._problem.data import Groups
 
 _LARGEST_PIECE = 32
@@ -16,17 +17,11 @@ def check_groups(value: Any, columns: int) -> Groups | None:
         return value
     if not is_concrete(value):
         raise TypeError("groups sets shapes, so it must be concrete: close over it under jit")
-    try:
-        given = np.asarray(value)
-    except ValueError:
-        raise TypeError("groups must be one integer label a feature, not a ragged list") from None
+    given = label_array("groups", value)
     if given.shape not in ((columns,), (columns, 1)):
         raise ValueError(
             f"groups must have shape ({columns},), one label a feature, but has shape {given.shape}"
         )
-    is_whole = given.dtype.kind == "f" and np.all(np.isfinite(given) & (given == np.round(given)))
-    if not (is_whole or np.issubdtype(given.dtype, np.integer)):
-        raise TypeError(f"groups must hold integer labels, not {given.dtype}")
     _, labels, sizes = np.unique(given.ravel(), return_inverse=True, return_counts=True)
     are_runs = bool(np.ptp(sizes) == 0 and np.all(np.diff(labels) >= 0))
     arrays: Any = (part.astype(np.int32) for part in (labels, sizes, _pieces(labels, sizes)))

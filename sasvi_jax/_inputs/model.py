@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from sasvi_jax._execution.program import program
 from sasvi_jax._inputs.arrays import (
     check_choice,
     is_concrete,
@@ -16,17 +18,18 @@ from sasvi_jax._inputs.arrays import (
     static_flag,
 )
 from sasvi_jax._inputs.groups import check_groups
-from sasvi_jax._problem.data import Groups, Model
+from sasvi_jax._problem.data import GroupNorm, Groups, Model
 from sasvi_jax._problem.loss import LogisticLoss, Loss, SquaredLoss
 from sasvi_jax._problem.numerics import cast
+from sasvi_jax._problem.penalty import L1Penalty
 from sasvi_jax._problem.poisson import PoissonLoss
 from sasvi_jax._problem.tasks import TaskLoss
 
-LOSSES: dict[str, type[Loss]] = {
-    "squared": SquaredLoss,
-    "logistic": LogisticLoss,
-    "poisson": PoissonLoss,
-    "multitask": TaskLoss,
+LOSSES: dict[str, Loss] = {
+    "squared": SquaredLoss(),
+    "logistic": LogisticLoss(),
+    "poisson": PoissonLoss(),
+    "multitask": TaskLoss(),
 }
 _DEFAULTS = {
     "l1_ratio": 1.0,
@@ -59,14 +62,15 @@ def check_model(
     if options["offset"] is not None and loss == "multitask":
         raise ValueError("offset is not offered for the multi-task Lasso; subtract it from Y")
     penalty_weight = _penalty_weight(options["penalty_weight"], shape[1], groups, dtype)
+    sparsity = _group_sparsity(options["group_sparsity"], groups, dtype)
+    weight = _sample_weight(options["sample_weight"], shape[0], dtype)
     return Model(
-        sample_weight=_sample_weight(options["sample_weight"], shape[0], dtype),
+        sample_weight=weight,
         penalty_weight=penalty_weight,
         l1_ratio=_l1_ratio(options["l1_ratio"], dtype),
-        groups=groups,
-        group_sparsity=_group_sparsity(options["group_sparsity"], groups, dtype),
-        offset=check_offset(options["offset"], shape[0], dtype),
+        offset=check_offset(options["offset"], shape[0], dtype, weight),
         loss=LOSSES[loss],
+        penalty=L1Penalty() if groups is None else GroupNorm(groups, sparsity),
         fit_intercept=static_flag("fit_intercept", options["fit_intercept"]),
         standardize=static_flag("standardize", options["standardize"]),
         positive=bool(positive),
@@ -79,8 +83,7 @@ def check_response(y: Any, model: Model, rows: int, dtype: np.dtype) -> Float[An
     if model.loss.has_tasks:
         if y.ndim != 2 or y.shape[0] != rows or y.size == 0:
             raise ValueError(f"Y must have shape ({rows}, tasks), but has shape {y.shape}")
-        require_finite("Y", y := cast(y, dtype))
-        return y
+        return _finite_where_used("Y", cast(y, dtype), model.sample_weight)
     if y.shape == (rows, 1):
         y = y[:, 0]
     if y.ndim > 1:
@@ -88,8 +91,7 @@ def check_response(y: Any, model: Model, rows: int, dtype: np.dtype) -> Float[An
             f"y must have shape ({rows},), not {y.shape}; use jax.vmap for a batch, and "
             'multitask_lasso, multitask_lasso_path or loss="multitask" for one shared support'
         )
-    y = shaped_array("y", y, (rows,), dtype)
-    require_finite("y", y)
+    y = _finite_where_used("y", shaped_array("y", y, (rows,), dtype), model.sample_weight)
     if is_concrete(y):
         weight = model.sample_weight
         is_used = np.asarray(weight) > 0 if weight is not None and is_concrete(weight) else None
@@ -141,8 +143,29 @@ def _group_sparsity(value: Any, groups: Groups | None, dtype: np.dtype) -> Float
     return share
 
 
-def check_offset(value: Any, rows: int, dtype: Any) -> Float[Any, " n"] | None:
+def check_offset(value: Any, rows: int, dtype: Any, weight: Any = None) -> Float[Any, " n"] | None:
     if value is None:
         return None
-    require_finite("offset", offset := shaped_array("offset", value, (rows,), dtype))
-    return offset
+    return _finite_where_used("offset", shaped_array("offset", value, (rows,), dtype), weight)
+
+
+def _finite_where_used(name: str, values: Any, weight: Any) -> Any:
+    """A row of weight 0 may hold NaN or infinity, which gives way to a value of a row in use."""
+    may_ignore = weight is not None and not (is_concrete(weight) and np.asarray(weight).all())
+    if may_ignore and not (is_concrete(values) and np.isfinite(np.asarray(values)).all()):
+        if is_concrete((values, weight)):
+            values = with_ignored_rows_filled(np, np.asarray(values), np.asarray(weight))
+        else:
+            values = _filled_when_traced(values, weight)
+    require_finite(name, values)
+    return values
+
+
+def with_ignored_rows_filled(library: Any, values: Any, weight: Any) -> Any:
+    is_ignored = (weight == 0).reshape(-1, *[1] * (values.ndim - 1)) & ~library.isfinite(values)
+    return library.where(is_ignored, values[library.argmax(weight)][None], values)
+
+
+@program
+def _filled_when_traced(values: Any, weight: Any) -> Any:
+    return with_ignored_rows_filled(jnp, values, weight)

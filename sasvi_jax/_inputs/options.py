@@ -1,8 +1,10 @@
 """The options of the public functions, as an editor and a type checker see them."""
 
+from collections.abc import Callable
 from typing import Any, Literal, TypedDict
 
 RuleName = Literal["sasvi", "safe", "dpp", "edpp", "gap_safe", "strong", "none"]
+Rule = RuleName | Callable[[Any, Any], Any]  # from a `ScreeningPoint` and λ to a mask
 SolverName = Literal["auto", "fista", "ista"]
 LossName = Literal["squared", "logistic", "poisson", "multitask"]
 
@@ -23,11 +25,13 @@ class ModelOptions(ModelOptionsButOffset, total=False):
 
 
 class _SolverOptions(ModelOptionsButOffset, total=False):
-    rule: RuleName
+    rule: Rule
     solver: SolverName
     tol: Any
     max_steps: Any
     fixed_steps: int | None
+    max_kept: int | None
+    fallback: bool
 
 
 class PoissonPathOptions(_SolverOptions, total=False):

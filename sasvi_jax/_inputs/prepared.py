@@ -5,13 +5,14 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from sasvi_jax._execution.memory import require_memory
 from sasvi_jax._execution.program import program
 from sasvi_jax._execution.static import static
+from sasvi_jax._execution.transfer import own_copy
 from sasvi_jax._inputs.arrays import (
     real_array,
     require_finite,
@@ -53,7 +54,7 @@ class GramDesign:
         """The Gram matrix serves only the model and the precision that it was made for."""
         serves = (
             model is not None
-            and (model.loss, model.fit_intercept, dtype)
+            and (type(model.loss), model.fit_intercept, dtype)
             == (SquaredLoss, self.fit_intercept, self.dtype)
             and model.sample_weight is None
             and model.groups is None
@@ -80,9 +81,15 @@ def gram_design(X: Any, *, fit_intercept: bool = False) -> GramDesign:
     X = real_array("X", X.matrix if isinstance(X, GramDesign) else X)
     if X.ndim != 2 or 0 in X.shape:
         raise ValueError(f"X must be a matrix that is not empty, but has shape {X.shape}")
-    X = cast(X, working_dtype(X.dtype))
+    dtype, (rows, columns) = working_dtype(X.dtype), X.shape
+    require_memory(
+        (columns + rows) * columns * dtype.itemsize,
+        f"gram_design of an X with {columns:,} columns",
+        "pass X itself, for which a fit builds no Gram matrix of this size",
+    )
+    X = cast(X, dtype)
     require_finite("X", X)
-    X, centred = jnp.asarray(X), static_flag("fit_intercept", fit_intercept)
+    X, centred = own_copy(X), static_flag("fit_intercept", fit_intercept)
     ones: Any = np.ones(len(X), X.dtype)
     prepared: Any = gram_of(lax.stop_gradient(X), ones, fit_intercept=centred)
     prepared = jax.block_until_ready(

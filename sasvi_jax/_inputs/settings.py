@@ -1,6 +1,8 @@
 """The arguments that steer a solve, checked."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, get_args
 
 import jax
@@ -12,23 +14,27 @@ from sasvi_jax._execution.program import runs_on_cpu
 from sasvi_jax._execution.static import static
 from sasvi_jax._inputs.arrays import (
     check_choice,
+    coefficients,
     is_concrete,
     positive_array,
     real_array,
     require,
-    require_finite,
     shaped_array,
     static_count,
+    static_flag,
 )
 from sasvi_jax._inputs.options import SolverName
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.sparse import SparseDesign
+from sasvi_jax._problem.units import Units
 
 MAX_STEPS = 100_000
+SET_ASIDE = -1  # as a part: the whole route, for the lanes that the other parts have set aside
 _DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-4}
 _MOST_STEPS = 2**30
+_PADDED_PLACES = 1024  # up to here a compact result has the places asked for, even beyond p
 
 
 @jax.tree_util.register_dataclass
@@ -43,14 +49,23 @@ class Settings:
     keeps_fitted: bool = static(default=False)
     fixed_steps: int | None = static(default=None)
     max_features: int | None = static(default=None)
+    max_kept: int | None = static(default=None)
+    may_pool: bool = static(default=False)  # else the scan reads X at every λ, as in the paper
+    own_rule: Callable | None = static(default=None)  # noqa: RUF009 (`rule` then repairs it)
+    units: Units | None = None  # the caller's, for `own_rule`
     only_cpu: bool = static(default=False)  # no other platform needs a branch
-    is_brief: bool = static(default=False)  # the rare cases are marked, and left unsolved
-    is_retry: bool = static(default=False)  # of what a brief program has left unsolved
+    fallback: bool = static(default=True)
+    part: int | None = static(default=None)  # of the route, or None for all. See `_path.solve`.
+    keeps_point: bool = static(default=False)  # from which a later part goes on
+
+
+def default_tol(dtype: Any) -> float:
+    return _DEFAULT_TOL[np.dtype(dtype)]
 
 
 def check_settings(
     data: Data,
-    rule: str = "sasvi",
+    rule: str | Callable[..., Any] = "sasvi",
     solver: str = "auto",
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
@@ -59,43 +74,66 @@ def check_settings(
     *,
     fixed_steps: int | None = None,
     max_features: int | None = None,
+    max_kept: int | None = None,
+    fallback: bool = True,
 ) -> Settings:
     dtype = data.y.dtype
-    check_choice("rule", rule, data.model.loss.rules)
     check_choice("solver", solver, get_args(SolverName))
-    tol = shaped_array("tol", _DEFAULT_TOL[dtype] if tol is None else tol, (), dtype)
+    own_rule = _check_rule(data, rule, solver)
+    tol = shaped_array("tol", default_tol(dtype) if tol is None else tol, (), dtype)
     require("tol", tol, lambda value: np.isfinite(value) & (value >= 0), "be finite and at least 0")
     if max_nonzero is not None:
         if data.model.loss.has_tasks:
             raise ValueError("max_nonzero is not offered for the multi-task Lasso")
         max_nonzero = static_count("max_nonzero", max_nonzero)
+        if max_nonzero > _PADDED_PLACES:
+            max_nonzero = min(max_nonzero, data.design.shape[1])
     if warm_start is not None:
-        warm_start = shaped_array("warm_start", warm_start, data.coef_shape, dtype)
-        require_finite("warm_start", warm_start := warm_start.reshape(-1))
+        warm_start = coefficients("warm_start", warm_start, data.coef_shape, dtype).reshape(-1)
     if max_features is not None:
         max_features = static_count("max_features", max_features, least=0)
+        max_features = max_features if max_features < data.design.shape[1] else None
     if fixed_steps is not None:
         fixed_steps = max_steps = _check_fixed_steps(data, rule, solver, fixed_steps)
+    if max_kept is not None:
+        if fixed_steps is None:
+            raise ValueError("max_kept needs fixed_steps; without it the width is chosen for you")
+        max_kept = static_count("max_kept", max_kept)
     steps = _check_max_steps(max_steps)
     return Settings(
         tol,
         steps,
         warm_start,
-        rule,
+        "strong" if callable(rule) else rule,
         solver,
         max_nonzero,
         fixed_steps=fixed_steps,
         max_features=max_features,
+        max_kept=max_kept,
+        own_rule=own_rule,
+        may_pool=jax.default_backend() == "cpu",  # elsewhere a pass over X is cheap
         only_cpu=runs_on_cpu(),
+        fallback=static_flag("fallback", fallback),
     )
 
 
-def _check_fixed_steps(data: Data, rule: str, solver: str, value: Any) -> int:
+def _check_rule(data: Data, rule: Any, solver: str) -> Any:
+    """The rule if it is a function, and else None."""
+    if not callable(rule):
+        check_choice("rule", rule, data.model.loss.rules)
+        return None
+    if solver == "auto":
+        raise ValueError('a function as the rule needs solver="ista" or "fista"')
+    return rule if isinstance(rule, Hashable) else partial(rule)  # it selects the program
+
+
+def _check_fixed_steps(data: Data, rule: Any, solver: str, value: Any) -> int:
     """Refuses what needs a loop of unknown length."""
     model = data.model
     refused = {
         'solver="auto"; choose "ista" or "fista"': solver == "auto",
         'rule="strong", whose mistakes must be repaired': rule == "strong",
+        "a function as the rule, whose mistakes must be repaired": callable(rule),
         "fit_intercept under this loss": model.fit_intercept
         and not model.loss.has_closed_intercept,
         "a sparse X and a penalty_weight that may be 0": model.may_have_unpenalised
@@ -117,6 +155,8 @@ def check_lambdas(lambdas: Any, data: Data) -> Float[Any, " L"] | None:
 
 
 def _check_max_steps(value: Any) -> Int[Any, ""]:
+    if type(value) is int and value >= 1:  # of any size
+        return np.int32(min(value, _MOST_STEPS))
     steps = real_array("max_steps", value)
     if steps.ndim or not jnp.issubdtype(steps.dtype, jnp.integer):
         raise TypeError(f"max_steps must be an integer, not {value!r}")

@@ -1,23 +1,35 @@
 """Converts the caller's sparse matrix to the tiles of a `SparseDesign`."""
 
+import sys
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array
 
 from sasvi_jax._execution.indexing import take
-from sasvi_jax._inputs.arrays import check_real, fits_32_bits, is_concrete, working_dtype
+from sasvi_jax._execution.transfer import own_copy
+from sasvi_jax._inputs.arrays import (
+    check_real,
+    fits_32_bits,
+    is_concrete,
+    is_scipy_sparse,
+    working_dtype,
+)
 from sasvi_jax._inputs.sparse_entries import merged_entries, plain_entries
 from sasvi_jax._problem.sparse import TILE, TILES_PER_TRIP, SparseDesign
 
 
 def is_sparse(X: Any) -> bool:
-    return scipy.sparse.issparse(X) or isinstance(X, SparseDesign | BCOO | BCSR)
+    return is_scipy_sparse(X) or isinstance(X, SparseDesign) or _is_jax_sparse(X)
+
+
+def _is_jax_sparse(X: Any) -> bool:
+    """Both sparse packages take long to import, and whoever holds such a matrix has done it."""
+    package = sys.modules.get("jax.experimental.sparse")
+    return package is not None and isinstance(X, package.BCOO | package.BCSR)
 
 
 def sparse_design(X: Any) -> SparseDesign:
@@ -31,7 +43,7 @@ def sparse_design(X: Any) -> SparseDesign:
     Returns:
         A design that goes wherever X does.
     """
-    return jax.tree.map(jnp.asarray, tile_matrix(X))
+    return jax.tree.map(own_copy, tile_matrix(X))
 
 
 def tile_matrix(X: Any) -> SparseDesign:
@@ -43,17 +55,22 @@ def tile_matrix(X: Any) -> SparseDesign:
     if len(X.shape) != 2:
         raise ValueError(f"X must have two dimensions, but has shape {X.shape}")
     check_real("X", X.dtype)
+    return _tile_jax_matrix(X) if _is_jax_sparse(X) else _tile_on_host(X)
+
+
+def _tile_jax_matrix(X: Any) -> SparseDesign:
+    from jax.experimental.sparse import BCOO, BCSR
+    from scipy.sparse import coo_array
+
     if isinstance(X, BCSR):
         X = X.to_bcoo()
-    if isinstance(X, BCOO):
-        if X.n_batch or X.n_dense:
-            raise ValueError("X must be a BCOO matrix without batch or dense dimensions")
-        values, indices = plain_entries(X)
-        if not is_concrete(X):
-            return _tile_traced(BCOO((values, indices), shape=X.shape))
-        stored = indices[:, 0] < X.shape[0]
-        X = scipy.sparse.coo_array((values[stored], tuple(indices[stored].T)), X.shape)
-    return _tile_on_host(X)
+    if X.n_batch or X.n_dense:
+        raise ValueError("X must be a BCOO matrix without batch or dense dimensions")
+    values, indices = plain_entries(X)
+    if not is_concrete(X):
+        return _tile_traced(BCOO((values, indices), shape=X.shape))
+    stored = indices[:, 0] < X.shape[0]
+    return _tile_on_host(coo_array((values[stored], tuple(indices[stored].T)), X.shape))
 
 
 def _tile_on_host(X: Any) -> SparseDesign:
@@ -85,9 +102,10 @@ def _stored_dtype(given: np.dtype, values: np.ndarray) -> Any:
     return working_dtype(given)
 
 
-def _tile_traced(X: BCOO) -> SparseDesign:
+def _tile_traced(X: Any) -> SparseDesign:
+    """Of a `BCOO`."""
     if X.dtype == np.bool_:  # JAX cannot add booleans
-        counts = _tile_traced(BCOO((X.data.astype(jnp.int32), X.indices), shape=X.shape))
+        counts = _tile_traced(type(X)((X.data.astype(jnp.int32), X.indices), shape=X.shape))
         return replace(counts, values=counts.values > 0)
     n, p = X.shape
     X = X.T.sum_duplicates(nse=X.nse, remove_zeros=False)  # also sorts by column

@@ -5,8 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Int, Shaped
 
 from sasvi_jax._inputs.arrays import is_concrete, working_dtype
@@ -27,11 +25,13 @@ def check_indices(X: Any) -> None:
             raise ValueError(f"X has a sparse index that is negative or beyond its shape {X.shape}")
 
 
-def merged_entries(X: Any) -> scipy.sparse.csc_array:
-    """A SciPy matrix with one entry at each position. `X` is left unchanged.
+def merged_entries(X: Any) -> Any:
+    """A `csc_array` with one entry at each position. `X` is left unchanged.
 
     Repeated booleans are one True. Integers come back as float64, in which a sum cannot wrap.
     """
+    import scipy.sparse
+
     check_indices(X)
     if np.issubdtype(X.dtype, np.integer):
         entries = X.tocoo()
@@ -43,8 +43,8 @@ def merged_entries(X: Any) -> scipy.sparse.csc_array:
     return matrix
 
 
-def plain_entries(X: BCOO) -> tuple[Shaped[Array, " nse"], Int[Array, "nse 2"]]:
-    """Values that can be summed, and their positions as `X.todense()` reads them.
+def plain_entries(X: Any) -> tuple[Shaped[Array, " nse"], Int[Array, "nse 2"]]:
+    """A `BCOO`'s values that can be summed, and their positions as `X.todense()` reads them.
 
     A negative index counts from the end. An entry outside the matrix gets the position `X.shape`.
     """

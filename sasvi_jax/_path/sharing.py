@@ -17,25 +17,29 @@ Tree = TypeVar("Tree")
 _COLUMNS_PER_LANE = 1000  # transposing this many costs what one lane spends on its gathers
 
 
+def shares_gram(batch: Batch[Problem]) -> bool:
+    return batch.shares(lambda problem: (problem.design, problem.loss.weight, problem.mean))
+
+
 def share_design(
     batch: Batch[Tree],
     get: Callable[[Tree], Problem],
     put: Callable[[Tree, Problem], Tree],
     with_gram: bool,
-    needs_columns: bool,
+    needs_columns: bool = False,
+    must_transpose: bool = False,
 ) -> Batch[Tree]:
     """A Gram matrix if all lanes have the same one, and a transposed X for gathering columns."""
     problem, whole = get(batch.lane(jnp.int32(0))), get(batch.whole)
     if not isinstance(design := problem.design, DenseDesign):
         return batch
     gram = transposed = None
-    if with_gram and batch.shares(lambda x: (get(x).design, get(x).loss.weight, get(x).mean)):
+    if with_gram and shares_gram(batch.part(get)):
         is_built = design.gram is not None
         gram = design.gram if is_built else gram_matrix(design, problem.loss.metric, problem.mean)
-    is_shared = batch.size > 1 + problem.width / _COLUMNS_PER_LANE and batch.shares(
-        lambda x: get(x).design
-    )
-    if is_shared and (gram is None or needs_columns) and fits_shared(problem, design.entries):
+    pays = (gram is None or needs_columns) and batch.size > 1 + problem.width / _COLUMNS_PER_LANE
+    is_shared = batch.shares(lambda x: get(x).design)
+    if is_shared and (pays or must_transpose) and fits_shared(design.entries, problem.dtype):
         transposed = design.matrix.T
     design = whole.design._replace(transposed=transposed, gram=gram)
     return batch.with_shared(put(batch.whole, replace(whole, design=design)))

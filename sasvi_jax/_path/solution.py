@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution import loops
-from sasvi_jax._execution.indexing import count, entry, take
+from sasvi_jax._execution.indexing import count, entry, overwrite, take
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._problem.iterate import Iterate
 
@@ -33,6 +33,14 @@ class Solution(NamedTuple):
     values: Float[Array, "... L k"]
     indices: Int[Array, "... L k"] | None
     report: Report
+
+
+class PartialPath(NamedTuple):
+    """What one stage hands to the next, for one lane or along a leading axis."""
+
+    solution: Solution
+    done: Int[Array, "..."]  # this many λ's, from the largest down, are final
+    point: Float[Array, "... p"] | None = None  # where the lane stopped, unless its rows show that
 
 
 class Entries(NamedTuple):
@@ -84,7 +92,7 @@ def compact(
 def blank_solution(inputs: PathInputs) -> Solution:
     """Invalid input leaves this untouched, so it then holds NaN."""
     problem, settings, length = inputs.problem, inputs.settings, inputs.lambdas.size
-    blank = jnp.where(inputs.valid, 0, jnp.nan).astype(problem.dtype)
+    blank = jnp.where(inputs.valid, 0, problem.dtype.type(jnp.nan))
     floats, counts = jnp.full(length, blank), jnp.zeros(length, jnp.int32)
     fitted = jnp.full((length, problem.loss.y.size), blank) if settings.keeps_fitted else None
     size = settings.max_nonzero
@@ -113,20 +121,17 @@ def dense_values(rows: Solution, width: int) -> Float[Array, "L p"]:
     )
 
 
-def resume_from(
-    inputs: PathInputs, rows: Solution, done: Int[Array, ""]
-) -> tuple[Float[Array, " p"], Float[Array, "L k"]]:
-    """A start for the λ after the first `done`, and the values with all but those erased.
-
-    The start is that λ's own row if it was solved and only failed its certificate.
-    """
+def last_point(inputs: PathInputs, path: PartialPath) -> Float[Array, " p"]:
+    """The start for the next λ. It is that λ's own row, if a solver has got anywhere with it."""
+    rows, done, point = path
+    if point is not None:
+        return point
     row = entry(inputs.rows, done)
-    is_solved = (entry(rows.report.gap, row) < jnp.inf) & (entry(rows.report.n_steps, row) > 0)
+    is_solved = entry(rows.report.n_steps, row) > 0
     row = jnp.where(is_solved, row, entry(inputs.rows, jnp.maximum(done - 1, 0)))
     last = jax.tree.map(lambda x: entry(x, row)[None], rows)
     warm = 0 if inputs.settings.warm_start is None else inputs.settings.warm_start
-    start = jnp.where(is_solved | (done > 0), dense_values(last, inputs.problem.width)[0], warm)
-    return start, jnp.where((jnp.argsort(inputs.rows) < done)[:, None], rows.values, 0)
+    return jnp.where(is_solved | (done > 0), dense_values(last, inputs.problem.width)[0], warm)
 
 
 def write(whole: Solution, lanes: Int[Array, " w"], entries: Entries) -> Solution:
@@ -138,7 +143,7 @@ def write(whole: Solution, lanes: Int[Array, " w"], entries: Entries) -> Solutio
             corner = lanes[0, 0], rows[0, 0], *[jnp.int32(0)] * (whole.ndim - 2)
             is_inside = (corner[0] < whole.shape[0]) & (corner[1] < whole.shape[1])
             part = jnp.where(is_inside, part, lax.dynamic_slice(whole, corner, part.shape))
-            return lax.dynamic_update_slice(whole, part, corner)
+            return overwrite(whole, part, *corner)
         return whole.at[lanes, rows].set(part, mode="drop", wrap_negative_indices=False)
 
     indices, report = jax.tree.map(put, whole[1:], (indices, report))
@@ -164,13 +169,3 @@ def unless_invalid(valid: Bool[Array, ""], row: Solution) -> Solution:
         return jnp.where(valid, leaf, jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else 0)
 
     return jax.tree.map(blank, row)
-
-
-def left_unsolved(solution: Solution, is_left: Bool[Array, "..."]) -> Solution:
-    """Marks rows that need the program which is not brief. `is_unsolved` reads the mark."""
-    report = solution.report
-    return solution._replace(report=report._replace(n_kept=jnp.where(is_left, -1, report.n_kept)))
-
-
-def is_unsolved(solution: Solution) -> Bool[Array, ""]:
-    return jnp.any(solution.report.n_kept < 0)

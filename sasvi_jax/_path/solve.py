@@ -1,43 +1,49 @@
-"""Chooses, from the shapes and the settings, how a batch of paths is solved."""
+"""Runs the stages of a route. Each takes the lanes up where the one before has left them.
 
-from collections.abc import Callable
-from dataclasses import replace
+A trace holds all stages. Outside one, `settings.part` names the part of the route that a program
+holds, so that a fallback is compiled only once a lane needs it.
+"""
+
 from functools import partial
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._execution.backend import Backend, on_backend
-from sasvi_jax._execution.batching import Batch, map_in_groups, over_lanes
-from sasvi_jax._inputs.settings import Settings
-from sasvi_jax._path.active_set_path import active_set_round
-from sasvi_jax._path.full_width import full_width_round
-from sasvi_jax._path.gram_batch import solve_by_gram
+from sasvi_jax._execution.backend import Backend
+from sasvi_jax._execution.batching import Batch, on_own_devices, over_lanes
+from sasvi_jax._execution.indexing import choose, count
+from sasvi_jax._execution.platforms import on_backend
+from sasvi_jax._inputs.settings import SET_ASIDE, Settings
+from sasvi_jax._path.gram.batch import solve_by_gram
 from sasvi_jax._path.inputs import PathInputs
-from sasvi_jax._path.scheduler import Phase, run_batch
-from sasvi_jax._path.screened_scan import Minimise, screened_scan
-from sasvi_jax._path.sharing import share_design
-from sasvi_jax._path.sizes import (
-    all_places,
-    can_outgrow,
-    gram_pays,
-    group_length,
-    plan_schedule,
-    plan_sizes,
-    scan_lanes,
-    suits_block_descent,
+from sasvi_jax._path.recertify import recertify, wants_recertifying
+from sasvi_jax._path.remainder import by_scan, leave_unfinished, solve_remainder
+from sasvi_jax._path.rounds.scheduler import solve_in_rounds
+from sasvi_jax._path.route import Route, Stage, Workload, plan_route
+from sasvi_jax._path.scan.batch import scan_path, scan_paths
+from sasvi_jax._path.scan.survivors import by_fixed_steps, by_ista, by_newton
+from sasvi_jax._path.sharing import share_design, shares_gram
+from sasvi_jax._path.solution import PartialPath, Solution, last_point
+from sasvi_jax._problem.equalities import (
+    has_penalised_equalities,
+    with_equalities,
+    with_unpenalised,
 )
-from sasvi_jax._path.solution import Solution, left_unsolved, unless_invalid
-from sasvi_jax._path.state import is_unfinished
-from sasvi_jax._path.survivors import by_fixed_steps, by_ista, by_newton
-from sasvi_jax._path.working_set import has_room
-from sasvi_jax._problem.group_penalty import GroupPenalty
-from sasvi_jax._problem.hidden import hides_penalised, with_hidden, with_unpenalised
+from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 
-_SWEEPS_BEFORE_NEWTON = 2000  # for one λ, after which compiling Newton's method is likely to pay
+
+class Pending(NamedTuple):
+    """What a program has left to the later parts of the route."""
+
+    rows: Bool[Array, " L"]  # in the caller's order
+    point: Features | None  # where the lane stopped, if `settings.keeps_point`
+    is_set_aside: Bool[Array, ""]  # it needs the proof for huge columns, or a second certificate
+
+
+Attempt = tuple[Solution, Pending | None]
+Lanes = Batch[tuple[PathInputs, PartialPath | None]]
 
 
 def is_valid(problem: Problem, lambdas: Float[Array, " L"], settings: Settings) -> Bool[Array, ""]:
@@ -47,107 +53,112 @@ def is_valid(problem: Problem, lambdas: Float[Array, " L"], settings: Settings) 
     return valid & (settings.tol >= 0) & (settings.max_steps > 0)
 
 
-def solve_path(problem: Problem, lambdas: Float[Array, " L"], settings: Settings) -> Solution:
+def solve_path(
+    problem: Problem,
+    lambdas: Float[Array, " L"],
+    settings: Settings,
+    earlier: Attempt | None = None,
+) -> Attempt:
     """A row for each λ, in the caller's order, each with its gap. Invalid input gives NaN."""
-    if settings.is_brief or settings.fixed_steps:
-        problem = with_unpenalised(problem, static_trips=bool(settings.fixed_steps))
+    is_whole = settings.fallback and settings.part in (None, SET_ASIDE)
+    if is_whole and not settings.fixed_steps:
+        problem = with_equalities(problem, lambdas, settings.tol)
     else:
-        problem = with_hidden(problem, lambdas, settings.tol)
+        problem = with_unpenalised(problem)
     rows = jnp.argsort(lambdas, descending=True).astype(jnp.int32)
-    inputs = PathInputs(
-        problem, settings, lambdas[rows], rows, is_valid(problem, lambdas, settings)
-    )
+    valid = is_valid(problem, lambdas, settings)
+    inputs = PathInputs(problem, settings, lambdas[rows], rows, valid)
     if settings.fixed_steps:
-        return _scan(inputs, partial(by_fixed_steps, inputs))
-    solve = over_lanes(_solve_batch, lambda inputs: inputs.problem.design)
-    if not settings.is_brief:
-        return solve(inputs)
-    is_rare = inputs.valid & hides_penalised(problem, lambdas, settings.tol)
-    inputs = inputs._replace(valid=inputs.valid & ~is_rare)
-    if not (_takes_blocks(problem, settings) and _suits_newton(problem, settings)):
-        return left_unsolved(solve(inputs), is_rare)
-    limit = jnp.minimum(settings.max_steps, _SWEEPS_BEFORE_NEWTON)
-    solution = solve(inputs._replace(settings=replace(settings, max_steps=limit)))
-    return left_unsolved(
-        solution, (solution.report.n_steps >= limit) & (limit < settings.max_steps)
+        return on_own_devices(lambda own: scan_path(own, partial(by_fixed_steps, own)))(
+            inputs
+        ), None
+    solve = over_lanes(_solve_batch, lambda lane: lane[0].problem.design)
+    if is_whole and earlier is None:
+        return recertify(inputs, solve((inputs, None)).solution), None
+
+    start, no = None, jnp.bool_(False)
+    if earlier is not None:
+        solution, pending = earlier
+        assert pending is not None
+        is_set_aside = pending.is_set_aside
+        if is_whole:
+            path = solve((inputs := inputs._replace(valid=is_set_aside), None))
+            again = recertify(inputs, path.solution), path.point
+            both = choose(is_set_aside, again, (solution, pending.point))
+            return both[0], Pending(pending.rows & no, both[1], no)
+        done = jnp.where(is_set_aside, lambdas.size, count(~pending.rows))
+        start = PartialPath(solution, done, pending.point)
+    else:
+        is_set_aside = valid & has_penalised_equalities(problem, lambdas, settings.tol)
+
+    path = solve((inputs._replace(valid=valid & ~(is_set_aside & settings.fallback)), start))
+    is_set_aside |= (path.done >= lambdas.size) & wants_recertifying(inputs, path.solution).any()
+    is_pending = (jnp.argsort(rows) >= path.done) | is_set_aside
+    if not settings.fallback:
+        is_pending &= ~(path.solution.report.gap <= settings.tol)
+    return path.solution, Pending(is_pending, path.point, is_set_aside)
+
+
+def _solve_batch(lanes: Lanes) -> PartialPath:
+    batch = lanes.part(lambda lane: lane[0])
+    inputs = batch.lane(jnp.int32(0))
+    settings, length = inputs.settings, inputs.lambdas.size
+    is_shared = shares_gram(batch.part(lambda lane: lane.problem))
+    work = Workload(settings.solver, length, batch.size, is_shared, settings.max_features)
+    work = work._replace(shares_design=batch.shares(lambda lane: lane.problem.design))
+    routes = {cpu: plan_route(inputs.problem, work._replace(is_cpu=cpu)) for cpu in (True, False)}
+    is_alike = routes[True] == routes[False] and not routes[True][0].reads_gram
+    one_trace = batch.size == 1 and is_alike
+    return on_backend(
+        partial(_run_route, routes), lanes, only_cpu=settings.only_cpu, one_trace=one_trace
     )
 
 
-def _suits_newton(problem: Problem, settings: Settings) -> bool:
-    has_groups = settings.solver == "auto" and isinstance(problem.penalty, GroupPenalty)
-    return has_groups and problem.penalty.own_bound() is None
-
-
-def _takes_blocks(problem: Problem, settings: Settings) -> bool:
-    is_hard = settings.is_retry and _suits_newton(problem, settings)
-    return settings.solver == "auto" and suits_block_descent(problem) and not is_hard
-
-
-def _solve_batch(batch: Batch[PathInputs]) -> Solution:
-    inputs, is_shared = batch.lane(jnp.int32(0)), batch.shares(lambda x: x.problem.design)
-    problem, settings = inputs.problem, inputs.settings
-    with_gram = settings.solver == "auto" and gram_pays(problem, inputs.lambdas.size, batch.size)
-    batch = share_design(
+def _run_route(routes: dict[bool, Route], backend: Backend, lanes: Lanes) -> PartialPath:
+    batch, path = lanes.part(lambda lane: lane[0]), lanes.each(lambda lane: lane[1])
+    route, settings = routes[backend.is_cpu], batch.whole.settings
+    stages = _part_of(route, settings)
+    shared = share_design(
         batch,
         get=lambda inputs: inputs.problem,
         put=lambda inputs, problem: inputs._replace(problem=problem),
-        with_gram=with_gram,
-        needs_columns=False,
+        with_gram=any(stage.reads_gram for stage in stages),
+        must_transpose=Stage("gram", "pivots") in stages,
     )
-
-    by_blocks = _takes_blocks(problem, settings)
-
-    def run(backend: Backend) -> Solution:
-        if settings.solver == "auto" and (
-            problem.penalty.is_l1 or (by_blocks and backend.has_kernels)
-        ):
-            return _by_active_sets(batch, is_shared, backend)
-        return _by_scans(
-            batch, is_shared, backend, by_newton if _suits_newton(problem, settings) else by_ista
-        )
-
-    one_trace = batch.size == 1 and not (with_gram or by_blocks)
-    return on_backend(run, inputs, only_cpu=settings.only_cpu, one_trace=one_trace)
+    for stage in stages:
+        following = next((later.solver for later in route[route.index(stage) + 1 :]), None)
+        path = _run_stage(stage, following, shared, backend, path)
+    assert path is not None
+    if not settings.fallback and stages != route:
+        path = leave_unfinished(batch, backend, path)
+    if not settings.keeps_point:
+        return path._replace(point=None)
+    return path._replace(point=batch.each(last_point, path))
 
 
-def _scan(inputs: PathInputs, minimise: Minimise) -> Solution:
-    rows, places = screened_scan(inputs, minimise), jnp.argsort(inputs.rows)
-    return unless_invalid(inputs.valid, jax.tree.map(lambda field: field[places], rows))
+def _part_of(route: Route, settings: Settings) -> Route:
+    """Part 0 is all but the fallbacks, and each of those is one more part."""
+    if settings.fallback and settings.part in (None, SET_ASIDE):
+        return route
+    if not settings.part:
+        return tuple(stage for stage in route if not stage.is_fallback)
+    return tuple(stage for stage in route if stage.is_fallback)[settings.part - 1 : settings.part]
 
 
-def _by_scans(
-    batch: Batch[PathInputs], is_shared: bool, backend: Backend, by: Callable
-) -> Solution:
-    lanes = scan_lanes(batch.lane(jnp.int32(0)), batch.size, is_shared, backend)
-
-    def scan(index: Array) -> Solution:
-        inputs = batch.lane(index)
-        return _scan(inputs, partial(by, inputs, backend.for_lanes(lanes)))
-
-    if lanes == 1:
-        return lax.map(scan, jnp.arange(batch.size, dtype=jnp.int32))
-    return map_in_groups(scan, batch.size, lanes)
-
-
-def _by_active_sets(batch: Batch[PathInputs], is_shared: bool, backend: Backend) -> Solution:
-    """From the Gram matrix as far as that goes, then on working sets, and last on all features."""
-    inputs = batch.lane(jnp.int32(0))
-    problem, begun = inputs.problem, None
-    # Along a path, its many short loops would cost an accelerator more than they save.
-    if problem.gram is not None and (backend.has_kernels or inputs.lambdas.size == 1):
-        begun = solve_by_gram(batch, backend)
-    # Paths in float32 often need X itself for their certificates.
-    is_rare = begun is not None and (inputs.lambdas.size == 1 or problem.dtype == jnp.float64)
-    if begun is not None and is_rare and inputs.settings.is_brief:
-        return left_unsolved(begun.solution, (begun.done < inputs.lambdas.size)[:, None])
-
-    sizes = plan_sizes(inputs, batch.size, is_rare)
-    schedule = plan_schedule(problem, sizes, batch.size, is_shared, backend)
-    backend, capacity = backend.for_lanes(schedule.width), sizes.capacities[-1]
-    phases = [Phase(partial(active_set_round, sizes=sizes, backend=backend), is_unfinished)]
-    # A start that is denser than any solution would fill the working set.
-    room = capacity // group_length(problem) * 3 // 4 if capacity < all_places(problem) else None
-    if can_outgrow(problem, capacity):
-        last = Phase(partial(full_width_round, backend=backend), is_unfinished)
-        phases, room = [phases[0]._replace(wants_round=partial(has_room, capacity)), last], None
-    return run_batch(batch, phases, schedule, room, begun)
+def _run_stage(
+    stage: Stage,
+    following: str | None,
+    batch: Batch[PathInputs],
+    backend: Backend,
+    earlier: PartialPath | None,
+) -> PartialPath:
+    if stage.driver == "gram":
+        return solve_by_gram(batch, backend)
+    if stage.driver == "rounds":
+        return solve_in_rounds(batch, backend, earlier, stage.is_fallback, following)
+    if earlier is not None:
+        return solve_remainder(batch, backend, earlier, partial(by_scan, stage.solver))
+    is_shared = batch.shares(lambda inputs: inputs.problem.design)
+    by = by_newton if stage.solver == "newton" else by_ista
+    done = jnp.full(batch.size, batch.whole.lambdas.shape[-1], jnp.int32)
+    return PartialPath(scan_paths(batch, is_shared, backend, by), done)

@@ -1,5 +1,6 @@
 """Reduces the model options to one problem description."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,26 +10,28 @@ from jaxtyping import Array, Bool, Float
 
 from sasvi_jax._execution.collectives import Shards
 from sasvi_jax._execution.indexing import take
-from sasvi_jax._problem.data import Data, Design, Model
+from sasvi_jax._problem.data import Data, Design, GroupNorm, Model
 from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.dependence import find_dependence
+from sasvi_jax._problem.elementary import divide
 from sasvi_jax._problem.gram import gram_matrix
 from sasvi_jax._problem.grouping import with_groups, with_tasks
 from sasvi_jax._problem.loss import Loss, Scalar, Vector
 from sasvi_jax._problem.numerics import safe_sqrt
-from sasvi_jax._problem.penalty import Features, Penalty
+from sasvi_jax._problem.penalty import Features, L1Penalty, Penalty
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import ROUGH, TIGHT, rounding, row_sum
-from sasvi_jax._problem.units import Units
+from sasvi_jax._problem.units import Units, reciprocal
 
 
 def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units]:  # noqa: B008
     """The problem in the units in which it is solved, and the way back."""
     # The barriers stop XLA from folding whole passes over a constant X while it compiles. One
     # barrier for all would give X a dense tangent of zeros whenever y has a tangent.
-    design, y, model = jax.tree.map(lax.optimization_barrier, data)
+    given, y, model = jax.tree.map(lax.optimization_barrier, data)
     weight = jnp.ones_like(y, shape=len(y)) if model.sample_weight is None else model.sample_weight
-    design, x_scale, column_shift = _conditioned(design, weight, model.fit_intercept, shards)
-    loss, labels_valid, y_scale, y_shift = model.loss.build(
+    design, x_scale, column_shift = _conditioned(given, weight, model.fit_intercept, shards)
+    loss, labels_valid, y_scale, y_shift = model.loss.bind(
         y, weight, model.fit_intercept, model.offset
     )
     l1_scale = jnp.ones_like(x_scale) if model.standardize else x_scale
@@ -46,7 +49,9 @@ def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units
 
     norm = safe_sqrt(loss.smoothness * columns.squared_norm)
     null_objective = _null_objective(loss, design.shape[1])
-    penalty = _penalty(model, penalty_weight, columns.deviation, usable, l1_scale / y_scale)
+    penalty = _penalty(
+        model, penalty_weight, columns.deviation, usable, l1_scale * reciprocal(y_scale)
+    )
     valid = labels_valid & jnp.isfinite(null_objective) & shards.all(columns.valid)
     if penalty.l2 is not None:  # it has the units of X over y
         valid &= shards.all(jnp.isfinite(penalty.l2).all())
@@ -62,8 +67,11 @@ def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units
         shards=shards,
         rounding=gamma,
     )
-    if model.groups is not None:
-        return with_groups(problem, model.groups, model.group_sparsity), units
+    if model.may_have_unpenalised:
+        raw = DenseDesign(given.matrix) if isinstance(given, DenseDesign) else given
+        problem = replace(problem, dependence=find_dependence(problem, raw, weight))
+    if isinstance(model.penalty, GroupNorm):
+        return with_groups(problem, *model.penalty), units
     return with_tasks(problem) if loss.has_tasks else problem, units
 
 
@@ -90,7 +98,7 @@ def _conditioned(
     if not (fit_intercept and isinstance(design, DenseDesign)):
         return design, scale, None
     weight, still = _pooled(lax.stop_gradient(weight)), lax.stop_gradient(design)
-    mean = still.rmatvec(weight / weight.sum())
+    mean = still.rmatvec(divide(weight, weight.sum()))
     # A constant column must become exact zeros.
     reference = still.scaled(take(still.matrix, jnp.argmax(weight), axis=0))
     error = 2 * rounding(mean.dtype, weight.size, ROUGH) * jnp.abs(mean)
@@ -127,12 +135,12 @@ def _describe_columns(design: Design, weight: Vector, model: Model, gamma: float
         # X may have been changed since, as by a gradient step.
         allowed = 8 * gamma * whole + 2 * weight.size * limits.tiny
         valid &= jnp.all(jnp.abs(jnp.diagonal(gram) - squared_norm) <= allowed)
-    deviation = safe_sqrt(spread / total) if model.standardize else jnp.ones_like(spread)
+    deviation = safe_sqrt(divide(spread, total)) if model.standardize else jnp.ones_like(spread)
     return _Columns(mean, squared_norm, size, deviation, varies, valid)
 
 
 def _means(design: Design, weight: Vector) -> Features:
-    return design.rmatvec(weight, TIGHT) / row_sum(weight)
+    return divide(design.rmatvec(weight, TIGHT), row_sum(weight))
 
 
 @jax.custom_batching.custom_vmap
@@ -155,8 +163,13 @@ def _penalty(
     l1, l2 = scale if weight is None else jnp.where(usable, weight, 1) * scale, None
     if model.l1_ratio is not None:
         l1, l2 = model.l1_ratio * l1, (1 - model.l1_ratio) * l1 * scale
-    return model.penalty(
-        l1, l2, None if l2 is None else unit, model.positive, model.may_have_unpenalised
+    return replace(
+        L1Penalty() if isinstance(model.penalty, GroupNorm) else model.penalty,
+        l1=l1,
+        ridge=l2,
+        ridge_unit=None if l2 is None else unit,
+        positive=model.positive,
+        may_have_unpenalised=model.may_have_unpenalised,
     )
 
 
@@ -166,8 +179,8 @@ def _options_valid(model: Model, weight: Vector) -> Bool[Array, ""]:
         valid &= jnp.all(model.penalty_weight >= 0)
     if model.offset is not None:
         valid &= jnp.isfinite(model.offset).all()
-    if model.group_sparsity is not None:
-        valid &= (model.group_sparsity >= 0) & (model.group_sparsity < 1)
+    if isinstance(model.penalty, GroupNorm) and model.penalty.sparsity is not None:
+        valid &= (model.penalty.sparsity >= 0) & (model.penalty.sparsity < 1)
     if model.l1_ratio is not None:
         valid &= (model.l1_ratio > 0) & (model.l1_ratio <= 1)
     return valid

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from sasvi_jax._execution.static import static
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.loss import Loss
-from sasvi_jax._problem.penalty import L1Penalty, Penalty
+from sasvi_jax._problem.penalty import Penalty
 from sasvi_jax._problem.sparse import SparseDesign
 
 Design = DenseDesign | SparseDesign
@@ -28,6 +28,13 @@ class Groups:
     are_runs: bool = static(default=False)  # of neighbouring columns, all of one length
 
 
+class GroupNorm(NamedTuple):
+    """The penalty of the group Lasso, or with a `sparsity` that of the sparse group Lasso."""
+
+    groups: Groups
+    sparsity: Float[Array, ""] | None
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
@@ -36,15 +43,17 @@ class Model:
     sample_weight: Float[Array, " n"] | None
     penalty_weight: Float[Array, " groups"] | None  # without groups, one for each feature
     l1_ratio: Float[Array, ""] | None
-    groups: Groups | None
-    group_sparsity: Float[Array, ""] | None
     offset: Float[Array, " n"] | None
-    loss: type[Loss] = static()  # noqa: RUF009
+    loss: Loss  # both still without data
+    penalty: Penalty | GroupNorm
     fit_intercept: bool = static()
     standardize: bool = static()
     positive: bool = static()
     may_have_unpenalised: bool = static()
-    penalty: type[Penalty] = static(default=L1Penalty)  # noqa: RUF009
+
+    @property
+    def groups(self) -> Groups | None:
+        return self.penalty.groups if isinstance(self.penalty, GroupNorm) else None
 
 
 class Data(NamedTuple):

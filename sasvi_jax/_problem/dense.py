@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from sasvi_jax._execution.collectives import Shards
 from sasvi_jax._execution.indexing import entry, take
-from sasvi_jax._execution.loops import alike
+from sasvi_jax._execution.loops import varying_like
 from sasvi_jax._problem.numerics import dot, dot_rows
 from sasvi_jax._problem.sums import (
     ROUGH,
@@ -83,7 +83,9 @@ class DenseDesign(NamedTuple):
     ) -> Float[Array, "... k"]:
         return row_products(vectors, self.scaled(take(self.matrix, indices)), 0, ROUGH)
 
-    def columns(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
+    def columns(
+        self, indices: Int[Array, " k"], _static_trips: bool = False
+    ) -> Float[Array, "k n"]:
         if self.transposed is not None:
             return self.scaled(take(self.transposed, indices, axis=0))
         return self.scaled(lax.optimization_barrier(take(self.matrix, indices).T))
@@ -94,7 +96,7 @@ class DenseDesign(NamedTuple):
         """If `rounds_up`, only a column of zeros has the norm 0. That doubles the cost."""
         centre = jnp.zeros(self.shape[1], self.dtype) if centre is None else centre
         scale = self.scaled(jnp.ones((), self.dtype))
-        return _squared_norms(*alike((self.matrix, weight, centre, scale)), rounds_up)
+        return _squared_norms(*varying_like((self.matrix, weight, centre, scale)), rounds_up)
 
 
 class GatheredDesign(NamedTuple):

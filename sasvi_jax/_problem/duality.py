@@ -1,6 +1,6 @@
 """Feasible dual points and the duality gap. docs/mathematics.md has the derivations.
 
-The dual point is u = κ(r − δ). Here r is the residual as computed, δ meets the hidden constraints,
+The dual point is u = κ(r − δ). Here r is the residual as computed, δ meets the equalities,
 and κ ≤ 1 meets all others.
 """
 
@@ -9,18 +9,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._problem.hidden import Move, dual_move, is_hidden
-from sasvi_jax._problem.iterate import Iterate, correlation_error, l1_norm, ridge_norm_squared
+from sasvi_jax._problem.elementary import divide
+from sasvi_jax._problem.equalities import is_equality
+from sasvi_jax._problem.iterate import Iterate, correlation_error, penalty_norm, ridge_norm_squared
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.penalty import Features
-from sasvi_jax._problem.problem import Hidden, Problem
+from sasvi_jax._problem.problem import Equalities, Problem
+from sasvi_jax._problem.projection import Move, dual_move
+
+_ORDINARY_FALL = 10  # of the objective, from its value at zero
 
 
 class _Dual(NamedTuple):
-    """The point r − δ, for one set of hidden features or along an axis of them."""
+    """The point r − δ, for one set of equalities or along an axis of them."""
 
     level: Float[Array, "*sets"]  # the least λ at which it is feasible
     slack: Float[Array, "*sets"]  # λΩ(β) − ⟨Xβ, r − δ⟩, rounded up
@@ -36,18 +41,25 @@ class GapParts(NamedTuple):
     ridge: Scalar
     dual: _Dual
 
+    @property
+    def objective(self) -> Float[Array, "*rows"]:
+        return self.point.loss + self.penalty + self.ridge / 2
 
-def gap_parts(problem: Problem, point: Iterate, lam: Scalar, tol: Scalar) -> GapParts:
-    penalty = lam * l1_norm(problem, point.coef)
-    error = correlation_error(problem, point)
+
+def gap_parts(
+    problem: Problem, point: Iterate, lam: Scalar, tol: Scalar, error: Features | None = None
+) -> GapParts:
+    """`error` is that of the correlations, if a better bound is known than the point's own."""
+    penalty = lam * penalty_norm(problem, point.coef)
+    error = correlation_error(problem, point) if error is None else error
     dual = partial(_dual, problem, point, error, lam, tol, penalty)
-    has_sets = problem.hidden is not None and problem.hidden.gain.ndim > 0
+    has_sets = problem.equalities is not None and problem.equalities.gain.ndim > 0
     predictor = None if problem.loss.is_quadratic else point.predictor
     return GapParts(
         point=point._replace(coef=None, correlation=None, fitted=None, predictor=predictor),  # type: ignore[arg-type]
         penalty=penalty,
         ridge=ridge_norm_squared(problem, point.coef, lam),
-        dual=(jax.vmap(dual) if has_sets else dual)(problem.hidden),
+        dual=(jax.vmap(dual) if has_sets else dual)(problem.equalities),
     )
 
 
@@ -58,7 +70,7 @@ def _dual(
     lam: Scalar,
     tol: Scalar,
     whole_penalty: Scalar,
-    hidden: Hidden | None,
+    equalities: Equalities | None,
 ) -> _Dual:
     penalty, coef, zero = problem.penalty, point.coef, jnp.zeros_like(lam)
     correlation, bound = penalty.less_ridge(point.correlation, coef, lam), lam * penalty.l1
@@ -67,16 +79,14 @@ def _dual(
     move, in_ridge = Move(zero, zero, zero), zero
 
     def miss() -> Features:
-        """Negative for a zero with room to spare."""
-        off_support = penalty.dual_norm(correlation) - bound
-        return jnp.where(
-            coef == 0, off_support, jnp.abs(correlation - lam * penalty.gradient(coef))
-        )
+        return problem.with_ties(penalty.miss(correlation, coef, lam), correlation)
 
-    if hidden is not None:
-        is_moved = is_hidden(problem, hidden.threshold) & ((bound == 0) | (miss() <= 2 * error))
+    if equalities is not None:
+        is_moved = is_equality(problem, equalities.threshold)
+        if penalty.is_l1:  # a miss beyond rounding is left to κ
+            is_moved &= (bound == 0) | (miss() <= 2 * error)
         misses = (jnp.where(is_moved & (miss() > -error), x, 0) for x in (miss().clip(0), error))
-        found = dual_move(problem, hidden, point, *misses, tol)  # type: ignore[call-arg]
+        found = dual_move(problem, equalities, point, *misses, tol)  # type: ignore[call-arg]
         is_proved = found.length < jnp.inf
         move = jax.tree.map(lambda part: jnp.where(is_proved, part, 0), found)
         is_exact |= is_moved & is_proved
@@ -91,7 +101,8 @@ def _dual(
         is_exact |= is_moved
 
     most = penalty.largest_dual_norm(correlation, error)
-    levels = jnp.where(is_exact | (most <= 0), 0, most / penalty.l1)
+    is_met = is_exact | (most <= 0)
+    levels = jnp.where(is_met, 0, divide(most, jnp.where(is_met, 1, penalty.l1)))
     slack = lam * penalty.terms(coef) - coef * correlation + penalty.pairing_error(coef, error)
     return _Dual(
         problem.largest(levels), problem.total(jnp.where(is_exact, 0, slack)), move, in_ridge
@@ -114,13 +125,13 @@ def gap_from_parts(
 
     def gap_at(dual: _Dual) -> Scalar:
         spilled = jnp.where(dual.move.spill > 0, dual.move.spill * outside_norm, 0)
-        kappa = lam / jnp.maximum(lam, jnp.maximum(dual.level, outside_level + spilled))
+        kappa = shrinkage(lam, jnp.maximum(dual.level, outside_level + spilled))
         distance = (1 - kappa) * point.length + dual.move.length  # ‖r − u‖
         if point.predictor is None:
             of_loss = (distance + point.fit_error) ** 2 / 2
         else:
             of_loss = _of_curved_loss(problem, point, point.predictor, kappa, dual.move, distance)
-        of_ridge = ((1 - kappa) * jnp.sqrt(parts.ridge) + dual.in_ridge) ** 2 / 2
+        of_ridge = ((1 - kappa) * safe_sqrt(parts.ridge) + dual.in_ridge) ** 2 / 2
         of_penalty = (1 - kappa) * parts.penalty + jnp.where(kappa > 0, kappa * dual.slack, 0)
         return of_loss + of_ridge + jnp.abs(of_penalty)
 
@@ -130,6 +141,39 @@ def gap_from_parts(
     # Only the zero solution can be certified beyond the precision of the dtype.
     floor = epsilon(loss.y.dtype) * jnp.sign(parts.penalty)
     return jnp.maximum(safe_divide(gap, problem.null_objective), floor)
+
+
+def stopping_gap(problem: Problem, tol: Scalar, value: Float[Array, "*rows"]) -> Array:
+    """The gap at which a solver stops, if its objective has this value.
+
+    Without a bound on the curvature, the objective at zero can dwarf that of any good fit. A gap
+    of `tol` then says little, so it must also be small beside the objective that was reached.
+    """
+    if problem.loss.has_bounded_curvature:
+        return tol
+    share = _ORDINARY_FALL * value / problem.null_objective
+    least = jnp.minimum(tol, 2 * epsilon(tol.dtype))
+    return jnp.where(share < 1, jnp.maximum(tol * share, least), tol)
+
+
+def shrinkage(lam: Array, level: Array) -> Array:
+    """κ: at most 1 and at most λ / level, also where division errs by two units."""
+    below = divide(lam, jnp.maximum(lam, level)) * (1 - 4 * epsilon(lam.dtype))
+    return jnp.where(level <= lam, 1, below)
+
+
+def intercept_cost(problem: Problem, error: Float[Array, "L *T"]) -> Float[Array, " L"]:
+    """What the loss rises by, over the objective at zero, if the best intercept is missed."""
+    cost = problem.loss.cost_of_shift(error.reshape(len(error), -1))
+    return safe_divide(cost, problem.null_objective)
+
+
+def with_intercept_error(
+    problem: Problem, gap: Float[Array, " L"], error: Float[Array, "L *T"]
+) -> Float[Array, " L"]:
+    """The gap for an intercept that is this far from the one that was certified."""
+    gap, cost = lax.stop_gradient((gap, intercept_cost(problem, error)))
+    return (jnp.sqrt(gap) + jnp.sqrt(cost)) ** 2
 
 
 def _of_curved_loss(

@@ -35,6 +35,15 @@ class GroupPenalty(Penalty):
     def dual_norm(self, correlation: Array) -> Array:
         return jnp.where(self.l1 > 0, self.l1 * self.levels(correlation), jnp.abs(correlation))
 
+    def miss(self, correlation: Features, coef: Features, lam: Scalar) -> Features:
+        """Never negative. A group of zeros is scaled back to its bound."""
+        size, own = jnp.abs(correlation), self.own_bound()
+        scaled_back = size * (1 - safe_divide(lam * self.l1, self.dual_norm(correlation)))
+        on_support = jnp.abs(correlation - lam * self.gradient(coef))
+        if own is not None:
+            on_support = jnp.where(coef == 0, size - lam * own, on_support)
+        return jnp.maximum(jnp.where(self.shared(coef != 0), on_support, scaled_back), 0)
+
     def threshold(self, target: Features, lam: Scalar, stiffness: Features) -> Features:
         """Within a group, `stiffness` must be proportional to l1²."""
         return self.shrunk(target, lam, stiffness)

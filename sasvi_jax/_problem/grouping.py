@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from sasvi_jax._execution.indexing import take
 from sasvi_jax._problem.data import Groups
 from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.elementary import divide
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.numerics import dot, epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.partition import Labelled, Partition, Runs
@@ -27,7 +28,7 @@ _SQUARINGS = 3
 def with_groups(problem: Problem, groups: Groups, sparsity: Float[Array, ""] | None) -> Problem:
     count, partition = groups.sizes.size, _partition(groups)
     unit = jnp.where(problem.penalty.l1 > 0, problem.penalty.l1, 1)
-    squares = partition.sums((problem.norm / unit) ** 2)  # the Frobenius norm is a bound too
+    squares = partition.sums(divide(problem.norm, unit) ** 2)  # the Frobenius norm is a bound too
     if isinstance(problem.design, DenseDesign) and groups.pieces.shape[1] > 1:
         of_pieces = _squared_spectral_norms(problem, unit, groups.pieces)
         owners = groups.labels[groups.pieces[:, 0]]
@@ -39,7 +40,7 @@ def with_groups(problem: Problem, groups: Groups, sparsity: Float[Array, ""] | N
         return problem
     root_size = partition.spread(jnp.sqrt(groups.sizes.astype(problem.dtype)))
     shares: Any = {
-        "of_features": sparsity / root_size,
+        "of_features": divide(sparsity, root_size),
         "of_group": jnp.full_like(root_size, 1 - sparsity),
     }
     return replace(problem, penalty=SparseGroupPenalty(**vars(problem.penalty), **shares))
@@ -62,10 +63,13 @@ def with_tasks(problem: Problem) -> Problem:
     flat = replace(
         problem, design=design, penalty=penalty, norm=norm, unit_error=unit_error, mean=None
     )
+    flat = replace(flat, dependence=jax.tree.map(partition.spread, problem.dependence))
     return _with_penalty(flat, norm, partition)
 
 
 def _with_penalty(problem: Problem, spectral_bound: Features, partition: Partition) -> Problem:
+    if not problem.penalty.is_l1:
+        raise ValueError(f"{problem.penalty.type_name} has no form for several tasks")
     fields: Any = vars(problem.penalty)
     penalty = GroupPenalty(**fields, spectral=spectral_bound, partition=partition)
     # A group's norm is one more sum, and its error counts as one of the correlations.
@@ -80,7 +84,7 @@ def _squared_spectral_norms(
 ) -> Float[Array, " pieces"]:
     """Upper bounds: the largest eigenvalue of G is at most ‖Gᵏ‖_F^(1/k)."""
     loss, (count, width) = problem.loss, pieces.shape
-    scale = jnp.where(problem.norm > 0, 1 / unit, 0)
+    scale = jnp.where(problem.norm > 0, divide(1, unit), 0)
 
     def of_piece(indices: Int[Array, " m"]) -> Float[Array, ""]:
         columns = jax.vmap(loss.centred)(problem.design.columns(indices))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from sasvi_jax._problem.dense import GatheredDesign
-from sasvi_jax._problem.loss import Scalar, Vector
+from sasvi_jax._problem.loss import Loss, Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
@@ -36,9 +36,13 @@ class Iterate(NamedTuple):
 
 
 def evaluate(
-    problem: Problem, coef: Features, fitted: Vector | None = None, at_once: int = TIGHT
+    problem: Problem,
+    coef: Features,
+    fitted: Vector | None = None,
+    at_once: int = TIGHT,
+    correlation: Features | None = None,
 ) -> Iterate:
-    """`at_once` trades the accuracy of the correlations for speed."""
+    """`at_once` trades the accuracy of the correlations for speed. Given both, this reads no X."""
     loss, eps = problem.loss, epsilon(problem.dtype)
     fitted = problem.matvec(coef) if fitted is None else fitted
     predictor = loss.predictor(fitted)
@@ -59,7 +63,7 @@ def evaluate(
     # This covers the rounding of a fitted mean. With it, too, a check from the exact residual finds
     # no larger gap.
     error_scale += 2 * eps * data_size / problem.rounding
-    correlation = problem.rmatvec(r, at_once)
+    correlation = problem.rmatvec(r, at_once) if correlation is None else correlation
     fit_error = jnp.where((terms > 0) | (loss.offset is not None), fit_error, 0)
     return Iterate(
         coef,
@@ -121,7 +125,7 @@ def term_size(problem: Problem, coef: Features) -> Scalar:
     return problem.total(jnp.abs(coef) * problem.unit_error) / problem.rounding
 
 
-def l1_norm(problem: Problem, coef: Features) -> Scalar:
+def penalty_norm(problem: Problem, coef: Features) -> Scalar:
     return problem.total(problem.penalty.terms(coef))
 
 
@@ -132,7 +136,9 @@ def ridge_norm_squared(problem: Problem, coef: Features, lam: Scalar) -> Scalar:
 
 
 def objective(problem: Problem, point: Iterate, lam: Scalar) -> Scalar:
-    penalty = lam * l1_norm(problem, point.coef) + ridge_norm_squared(problem, point.coef, lam) / 2
+    penalty = (
+        lam * penalty_norm(problem, point.coef) + ridge_norm_squared(problem, point.coef, lam) / 2
+    )
     return point.loss + penalty
 
 
@@ -157,6 +163,12 @@ def _imbalance(problem: Problem, predictor: Vector) -> Imbalance:
     curvature = loss.curvature(predictor)
     total += problem.rounding * row_dot(loss.metric, loss.residual_size(predictor))
     total += 2 * epsilon(problem.dtype) * row_sum(curvature)
+    return rebalancing(loss, predictor, total)
+
+
+def rebalancing(loss: Loss, predictor: Vector, total: Scalar) -> Imbalance:
+    """For a dual point whose weighted sum is at most `total` in size."""
+    curvature = loss.curvature(predictor)
     share = jnp.where(total == 0, 0, 1.01 * total / row_sum(curvature))
     return Imbalance(
         share, share * safe_sqrt(row_dot(curvature, safe_divide(curvature, loss.metric)))

@@ -4,29 +4,31 @@
 loss is `-metric * residual`, and the loss is 1-smooth in the inner product that `metric` weights.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float
 
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.indexing import take
 from sasvi_jax._execution.static import OwnType, static
+from sasvi_jax._problem.elementary import log, log1p, sigmoid, softplus, x_log_x
 from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
-from sasvi_jax._problem.sums import row_dot, row_sum
+from sasvi_jax._problem.sums import row_dot, row_mean, row_sum
 from sasvi_jax._problem.units import root_of_scale
 
 Vector = Float[Array, " n"]
 Scalar = Float[Array, ""]
 
+UNBOUND: Any = None  # a field that waits for the data
 _MAX_INTERCEPT_STEPS = 100
+_CANCELLING_UNITS = 256  # the errors of exp and log in the two terms of a divergence, which cancel
 
 
-class Built(NamedTuple):
+class Bound(NamedTuple):
     """A loss of the response y·y_scale − y_shift."""
 
     loss: "Loss"
@@ -37,34 +39,35 @@ class Built(NamedTuple):
 
 @dataclass(frozen=True)
 class Loss(OwnType):
-    """A subclass that fills in the methods below gets every solver, the gap and its `rules`."""
+    """A subclass that fills in the methods below gets every solver, the gap and its `rules`.
 
-    y: Vector
-    weight: Vector
-    fit_intercept: bool = static()
+    An instance starts with its parameters alone, as further fields, and `bind` gives it the data.
+    """
+
+    y: Vector = UNBOUND
+    weight: Vector = UNBOUND
+    fit_intercept: bool = static(default=False)
     offset: Vector | None = field(default=None, kw_only=True)
 
     smoothness: ClassVar[Any]
     is_quadratic: ClassVar[bool] = False
-    is_smooth: ClassVar[bool] = True  # `smoothness` bounds the curvature, and is no mere unit
+    has_bounded_curvature: ClassVar[bool] = True  # by `smoothness`, which is else a mere unit
     has_tasks: ClassVar[bool] = False
     has_closed_intercept: ClassVar[bool] = True  # finding it takes no loop
     rules: ClassVar[tuple[str, ...]] = ("sasvi", "gap_safe", "strong", "none")
     held_out_factor: ClassVar[float] = 1  # cross-validation reports this times the mean loss
 
-    @classmethod
-    def check_response(cls, y: np.ndarray, is_used: np.ndarray | None) -> None:
+    def check_response(self, y: np.ndarray, is_used: np.ndarray | None) -> None:
         """Raises `ValueError` for a y that the loss cannot take. `is_used` is weight > 0."""
 
-    @classmethod
-    def lacks(cls, y: np.ndarray, is_used: np.ndarray) -> str | None:
+    def lacks(self, y: np.ndarray, is_used: np.ndarray) -> str | None:
         """What the rows of every fold must have, if one of these folds lacks it."""
         return None
 
-    @classmethod
-    def build(cls, y: Array, weight: Vector, fit_intercept: bool, offset: Vector | None) -> Built:
+    def bind(self, y: Array, weight: Vector, fit_intercept: bool, offset: Vector | None) -> Bound:
         one = jnp.ones((), y.dtype)
-        return Built(cls(y, weight, fit_intercept, offset=offset), jnp.bool_(True), one, 0 * one)
+        loss = replace(self, y=y, weight=weight, fit_intercept=fit_intercept, offset=offset)
+        return Bound(loss, jnp.bool_(True), one, 0 * one)
 
     @property
     def tasks(self) -> int:
@@ -90,7 +93,7 @@ class Loss(OwnType):
         weight = self.weight if weight is None else weight
         if not self.fit_intercept:
             return vector
-        return vector - safe_divide(row_dot(weight, vector), row_sum(weight))
+        return vector - row_mean(vector, weight)
 
     def predictor(self, fitted: Vector) -> Vector:
         return self.with_intercept(fitted, self.intercept(fitted))
@@ -185,8 +188,7 @@ class SquaredLoss(Loss):
     )
     held_out_factor: ClassVar[float] = 2
 
-    @classmethod
-    def build(cls, y: Array, weight: Vector, fit_intercept: bool, offset: Vector | None) -> Built:
+    def bind(self, y: Array, weight: Vector, fit_intercept: bool, offset: Vector | None) -> Bound:
         y = y if offset is None else y - offset
         by_row = jnp.abs(y).reshape(len(y), -1).max(axis=1)
         scale = root_of_scale(jnp.where(weight > 0, by_row, 0).max()) ** 2
@@ -195,16 +197,13 @@ class SquaredLoss(Loss):
             reference = take(y, jnp.argmax(weight), axis=0)
             excess = row_sum(jax.vmap(jnp.multiply)(weight, y - reference[None])) / row_sum(weight)
             shift = jax.lax.stop_gradient(reference + excess)
-        return Built(cls.of(y - shift[None], weight, fit_intercept), jnp.bool_(True), scale, shift)
-
-    @classmethod
-    def of(cls, y: Array, weight: Vector, fit_intercept: bool) -> Loss:
-        return cls(y, weight, fit_intercept)
+        loss = replace(self, y=y - shift[None], weight=weight, fit_intercept=fit_intercept)
+        return Bound(loss, jnp.bool_(True), scale, shift)
 
     def intercept(self, fitted: Vector) -> Scalar:
         if not self.fit_intercept:
             return jnp.zeros((), fitted.dtype)
-        return row_dot(self.weight, self.y - fitted) / row_sum(self.weight)
+        return row_mean(self.y - fitted, self.weight)
 
     def value(self, predictor: Vector) -> Scalar:
         return row_dot(self.weight, (self.y - predictor) ** 2) / 2
@@ -230,27 +229,24 @@ class LogisticLoss(Loss):
     smoothness: ClassVar[float] = 0.25
     has_closed_intercept: ClassVar[bool] = False
 
-    @classmethod
-    def check_response(cls, y: np.ndarray, is_used: np.ndarray | None) -> None:
+    def check_response(self, y: np.ndarray, is_used: np.ndarray | None) -> None:
         labels = np.unique(y).tolist()
         if len(labels) != 2:
             raise ValueError(f"y must hold exactly two classes, but holds {len(labels)}")
         if labels not in ([0, 1], [-1, 1]):
             raise ValueError(f"y must hold the labels -1 and 1, or 0 and 1, not {labels}")
-        if is_used is not None and cls.lacks(y, is_used):
+        if is_used is not None and self.lacks(y, is_used):
             raise ValueError("sample_weight must leave two classes in y, but gives weight to one")
 
-    @classmethod
-    def lacks(cls, y: np.ndarray, is_used: np.ndarray) -> str | None:
+    def lacks(self, y: np.ndarray, is_used: np.ndarray) -> str | None:
         return None if np.all((is_used @ (y == 1)) & (is_used @ (y != 1))) else "both classes"
 
-    @classmethod
-    def build(cls, y: Array, weight: Vector, fit_intercept: bool, offset: Vector | None) -> Built:
+    def bind(self, y: Array, weight: Vector, fit_intercept: bool, offset: Vector | None) -> Bound:
         is_positive = y == 1
         coded = jnp.all(is_positive | (y == 0)) | jnp.all(is_positive | (y == -1))
         has_both = jnp.any(is_positive & (weight > 0)) & jnp.any(~is_positive & (weight > 0))
         signs = jnp.where(is_positive, 1, -1).astype(y.dtype)
-        return super().build(signs, weight, fit_intercept, offset)._replace(valid=coded & has_both)
+        return super().bind(signs, weight, fit_intercept, offset)._replace(valid=coded & has_both)
 
     def intercept(self, fitted: Vector) -> Scalar:
         if not self.fit_intercept:
@@ -258,24 +254,26 @@ class LogisticLoss(Loss):
         return _logistic_intercept(self, self.with_offset(fitted))
 
     def value(self, predictor: Vector) -> Scalar:
-        return row_dot(self.weight, jax.nn.softplus(-self.y * predictor))
+        return row_dot(self.weight, softplus(-self.y * predictor))
 
     def residual(self, predictor: Vector) -> Vector:
-        return self.y * jax.nn.sigmoid(-self.y * predictor) / self.smoothness
+        return self.y * sigmoid(-self.y * predictor) / self.smoothness
 
     def curvature(self, predictor: Vector) -> Vector:
-        return self.weight * jax.nn.sigmoid(predictor) * jax.nn.sigmoid(-predictor)
+        return self.weight * sigmoid(predictor) * sigmoid(-predictor)
 
     def shrinkage_gap(
         self, predictor: Vector, shrink: Scalar, share: Array | float = 0.0
     ) -> Scalar:
         """The divergence of the shrunk from the fitted probabilities of the wrong label."""
-        share = jnp.where(shrink == 0, 0, share).astype(shrink.dtype)
+        share = jnp.where(shrink == 0, jnp.zeros_like(shrink), share)
         margin, shrink = self.y * predictor, shrink * (1 - jnp.minimum(share, 1))
-        wrong = jax.nn.sigmoid(-margin)
-        right = jax.nn.sigmoid(margin) + (1 - shrink) * wrong
-        log_ratio = jax.nn.softplus(jnp.log1p(-shrink) - margin)
-        divergence = row_dot(self.weight, wrong * xlogy(shrink, shrink) + right * log_ratio)
+        wrong = sigmoid(-margin)
+        right = sigmoid(margin) + (1 - shrink) * wrong
+        log_rest = log1p(-jnp.where(shrink == 1, 0, shrink))  # with a finite derivative
+        log_ratio = jnp.where(shrink == 1, 0, softplus(log_rest - margin))
+        rounded_up = right * log_ratio * (1 + _CANCELLING_UNITS * epsilon(shrink.dtype))
+        divergence = row_dot(self.weight, wrong * x_log_x(shrink) + rounded_up)
         upwards = share**2 * row_sum(self.curvature(predictor))
         return jnp.where(share <= 1, divergence + upwards, jnp.inf)
 
@@ -284,7 +282,7 @@ class LogisticLoss(Loss):
 def _logistic_intercept(loss: LogisticLoss, fitted: Vector) -> Scalar:
     """Newton's method, kept inside a bracket that it shrinks."""
     weighted = loss.weight > 0
-    log_odds = jnp.log(jnp.sum(loss.weight, where=loss.y > 0)) - jnp.log(
+    log_odds = log(jnp.sum(loss.weight, where=loss.y > 0)) - log(
         jnp.sum(loss.weight, where=loss.y < 0)
     )
     low = log_odds - jnp.max(fitted, where=weighted, initial=-jnp.inf)
@@ -302,7 +300,7 @@ def _logistic_intercept(loss: LogisticLoss, fitted: Vector) -> Scalar:
         following = jnp.where(inside | done, point + step, (low + high) / 2)
         return following, low, high, done | (following == point), steps + 1
 
-    start = log_odds - row_dot(loss.weight, fitted) / row_sum(loss.weight)
+    start = log_odds - row_mean(fitted, loss.weight)
     is_invalid = jnp.isnan(start)
     state: Any = (start, low, high, is_invalid, is_invalid.astype(jnp.int32))
     return loops.while_loop(lambda s: ~s[3] & (s[4] < _MAX_INTERCEPT_STEPS), improve, state)[0]

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.collectives import nan_as_infinity
 from sasvi_jax._execution.indexing import entry
+from sasvi_jax._problem.elementary import divide
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -47,7 +48,7 @@ def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def safe_divide(numerator: Any, denominator: Array) -> Array:
     """Zero, with zero slope, where `denominator` is zero."""
     is_zero = denominator == 0
-    return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
+    return jnp.where(is_zero, 0, divide(numerator, jnp.where(is_zero, 1, denominator)))
 
 
 def solve_small(gram: Float[Array, "m m"], products: Float[Array, "m b"]) -> Float[Array, "m b"]:

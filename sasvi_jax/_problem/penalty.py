@@ -13,20 +13,24 @@ from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution.indexing import indices_of
 from sasvi_jax._execution.static import OwnType, static
-from sasvi_jax._problem.loss import Scalar
+from sasvi_jax._problem.loss import UNBOUND, Scalar
+from sasvi_jax._problem.numerics import safe_sqrt
 
 Features = Float[Array, " p"]
 
 
 @dataclass(frozen=True)
 class Penalty(OwnType):
-    """A subclass that fills in the methods below gets the gap, the rules and FISTA."""
+    """A subclass that fills in the methods below gets the gap, the rules and FISTA.
 
-    l1: Features  # 0 for an unpenalised feature
-    ridge: Features | None
-    ridge_unit: Scalar | None  # lanes may differ in this, and still share `ridge`
-    positive: bool = static()
-    may_have_unpenalised: bool = static()
+    An instance starts with its parameters alone, as further fields, and then gets its weights.
+    """
+
+    l1: Features = UNBOUND  # 0 for an unpenalised feature
+    ridge: Features | None = None
+    ridge_unit: Scalar | None = None  # lanes may differ in this, and still share `ridge`
+    positive: bool = static(default=False)
+    may_have_unpenalised: bool = static(default=False)
 
     is_l1: ClassVar[bool] = False  # only then do the pivots and Theorem 3's closed form apply
 
@@ -45,6 +49,11 @@ class Penalty(OwnType):
     def threshold(self, target: Features, lam: Scalar, stiffness: Features) -> Features:
         """The β that minimises λΩ(β) + ½ Σ stiffnessⱼ (βⱼ − targetⱼ)²."""
         raise NotImplementedError
+
+    def miss(self, correlation: Features, coef: Features, lam: Scalar) -> Features:
+        """How far each correlation is from λ∂Ω(β). Negative for a zero with room to spare."""
+        off_support = self.dual_norm(correlation) - lam * self.l1
+        return jnp.where(coef == 0, off_support, jnp.abs(correlation - lam * self.gradient(coef)))
 
     def own_bound(self) -> Features | None:
         """If not None, a feature is also zero where its own correlation is below λ times this."""
@@ -99,6 +108,12 @@ class Penalty(OwnType):
     def less_ridge(self, correlation: Features, coef: Features, lam: Scalar) -> Features:
         """Correlations of the Lasso that has the ridge term as further rows."""
         return correlation if self.l2 is None else correlation - lam * self.l2 * coef
+
+    def with_ridge_row(self, norm: Features, lam: Scalar | Features) -> Features:
+        """The norm of each column in that Lasso. One of norm 0 takes no part."""
+        if self.l2 is None:
+            return norm
+        return jnp.where(norm > 0, safe_sqrt(norm**2 + lam * self.l2), 0)
 
     def prox(self, target: Features, lam: Scalar, stiffness: Features) -> Features:
         """As `threshold`, with the ridge term."""

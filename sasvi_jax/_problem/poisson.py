@@ -4,7 +4,7 @@ That is Σ wᵢ (μᵢ − yᵢ·predictorᵢ) plus a constant, and it is never 
 bound, so the region of the dual optimum takes one from the gap.
 """
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import jax
@@ -13,9 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from sasvi_jax._problem.loss import Built, Loss, Scalar, Vector
+from sasvi_jax._problem.elementary import divide, exp, log, log1p
+from sasvi_jax._problem.loss import UNBOUND, Bound, Loss, Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide
-from sasvi_jax._problem.sums import row_dot, row_sum
+from sasvi_jax._problem.sums import row_dot, row_mean
 
 _SMALL = 0.01  # below this, series replace the differences that would cancel
 
@@ -23,27 +24,25 @@ _SMALL = 0.01  # below this, series replace the differences that would cancel
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PoissonLoss(Loss):
-    _: KW_ONLY
-    typical: Scalar  # a mean, which serves as the unit of curvature
+    typical: Scalar = UNBOUND  # a mean, which serves as the unit of curvature
 
-    is_smooth: ClassVar[bool] = False
+    has_bounded_curvature: ClassVar[bool] = False
     held_out_factor: ClassVar[float] = 2
 
-    @classmethod
-    def check_response(cls, y: np.ndarray, is_used: np.ndarray | None) -> None:
+    def check_response(self, y: np.ndarray, is_used: np.ndarray | None) -> None:
         if y.min() < 0:
             raise ValueError(f"y must not hold a negative count, but holds {y.min():g}")
 
-    @classmethod
-    def build(cls, y: Array, weight: Vector, fit_intercept: bool, offset: Vector | None) -> Built:
-        one = jnp.ones((), y.dtype)
-        typical = row_dot(weight, y) / row_sum(weight)
+    def bind(self, y: Array, weight: Vector, fit_intercept: bool, offset: Vector | None) -> Bound:
+        typical = row_mean(y, weight)
         if not fit_intercept:
-            at_zero = one if offset is None else jnp.exp(jnp.where(weight > 0, offset, 0))
-            typical = jnp.maximum(typical, row_sum(weight * at_zero) / row_sum(weight))
+            at_zero = (
+                1 if offset is None else row_mean(exp(jnp.where(weight > 0, offset, 0)), weight)
+            )
+            typical = jnp.maximum(typical, at_zero)
         typical = lax.stop_gradient(jnp.where(typical > 0, typical, 1))
-        loss = cls(y, weight, fit_intercept, offset=offset, typical=typical)
-        return Built(loss, jnp.all(y >= 0) & jnp.isfinite(typical), one, 0 * one)
+        bound = Loss.bind(replace(self, typical=typical), y, weight, fit_intercept, offset)
+        return bound._replace(valid=jnp.all(y >= 0) & jnp.isfinite(typical))
 
     @property
     def smoothness(self) -> Scalar:  # type: ignore[override]
@@ -56,7 +55,7 @@ class PoissonLoss(Loss):
     def mean(self, predictor: Vector) -> Vector:
         """A row without weight must not overflow, since 0·∞ is NaN."""
         most = np.log(jnp.finfo(predictor.dtype).max).item() / 3 + jnp.log(self.typical)
-        return jnp.exp(jnp.where(self.weight > 0, predictor, jnp.minimum(predictor, most)))
+        return exp(jnp.where(self.weight > 0, predictor, jnp.minimum(predictor, most)))
 
     def intercept(self, fitted: Vector) -> Scalar:
         """If all counts are 0 there is no best one, and this one is so low that all means are 0."""
@@ -64,17 +63,18 @@ class PoissonLoss(Loss):
             return jnp.zeros((), fitted.dtype)
         linear, total = self.with_offset(fitted), row_dot(self.weight, self.y)
         top = lax.stop_gradient(jnp.max(linear, where=self.weight > 0, initial=-jnp.inf))
-        exposure = row_dot(self.weight, jnp.exp(jnp.minimum(linear - top, 1)))
+        exposure = row_dot(self.weight, exp(jnp.minimum(linear - top, 1)))
         lowest = 2 * np.log(jnp.finfo(fitted.dtype).tiny).item()
         return (
-            jnp.where(total > 0, jnp.log(jnp.where(total > 0, total, 1) / exposure), lowest) - top
+            jnp.where(total > 0, log(divide(jnp.where(total > 0, total, 1), exposure)), lowest)
+            - top
         )
 
     def value(self, predictor: Vector) -> Scalar:
         return row_dot(self.weight, _divergence(self.y, self.mean(predictor), predictor))
 
     def residual(self, predictor: Vector) -> Vector:
-        return (self.y - self.mean(predictor)) / self.typical
+        return divide(self.y - self.mean(predictor), self.typical)
 
     def curvature(self, predictor: Vector) -> Vector:
         return self.weight * self.mean(predictor)
@@ -82,7 +82,7 @@ class PoissonLoss(Loss):
     def curvature_bound(self, predictor: Vector, distance: Scalar) -> Scalar:
         lightest = jnp.min(self.metric, where=self.weight > 0, initial=jnp.inf)
         largest = jnp.max(self.mean(predictor), where=self.weight > 0, initial=0)
-        return largest / self.typical * jnp.exp(distance / jnp.sqrt(lightest))
+        return divide(largest, self.typical) * exp(divide(distance, jnp.sqrt(lightest)))
 
     def dual_curvature(self, predictor: Vector, shrink: Array, share: Array, gap: Array) -> Scalar:
         """Each μᵢ* is bounded: Σ wᵢ KL(μᵢ ‖ μᵢ*) ≤ gap, and KL(a ‖ b) ≥ (a − b)² / 2max(a, b)."""
@@ -100,16 +100,19 @@ class PoissonLoss(Loss):
         return row_dot(curvature, rise)
 
     def cost_of_shift(self, error: Float[Array, "L T"]) -> Float[Array, " L"]:
-        return row_dot(self.weight, self.y) * (error**2 / 2 * jnp.exp(error))[:, 0]
+        return row_dot(self.weight, self.y) * (error**2 / 2 * exp(error))[:, 0]
 
     def shrinkage_gap(
         self, predictor: Vector, shrink: Scalar, share: Array | float = 0.0
     ) -> Scalar:
         """The divergence of the dual point's means, (1 − κ)y + κμ, from the fitted ones."""
-        mean, share = self.mean(predictor), jnp.where(shrink == 0, 0, share)
-        share += 4 * epsilon(mean.dtype) * (shrink > 0)  # the rounding of the dual point's means
+        mean = self.mean(predictor)
+        rounded = share + 4 * jnp.finfo(mean.dtype).eps  # the dual point's means are rounded too
+        share = jnp.where(shrink == 0, 0, rounded)
         ends = ((1 - shrink) * self.y + shrink * mean * (1 + side * share) for side in (-1, 1))
-        worst = jnp.maximum(*(_divergence(end, mean, predictor) for end in ends))
+        low, high = (_divergence(end, mean, predictor) for end in ends)
+        # They differ by rounding, where the derivative of a maximum may count both or neither.
+        worst = low + lax.stop_gradient(jnp.where(high <= low, 0, high - low))
         return jnp.where(share <= 1, row_dot(self.weight, worst), jnp.inf)
 
     def least_objective(self) -> Scalar:
@@ -127,7 +130,7 @@ def _divergence(counts: Vector, mean: Vector, log_mean: Vector) -> Vector:
     is_near = (counts < 4 * mean) & (4 * counts > mean)
     log_ratio = jnp.where(
         is_near,
-        jnp.log1p(safe_divide(jnp.where(is_near, counts - mean, 0), mean)),
-        jnp.log(jnp.where(counts > 0, counts, 1)) - log_mean,
+        log1p(safe_divide(jnp.where(is_near, counts - mean, 0), mean)),
+        log(jnp.where(counts > 0, counts, 1)) - log_mean,
     )
     return jnp.where(is_close, mean * t**2 * series, counts * log_ratio - (counts - mean))

@@ -18,13 +18,30 @@ from sasvi_jax._problem.sums import TIGHT, rounding
 from sasvi_jax._problem.tasks import TaskDesign
 
 
-class Hidden(NamedTuple):
-    """What is proved of the columns whose `unit_error` exceeds `threshold`·l1. See `hidden`."""
+class Leverage(NamedTuple):
+    """Of each row z of the columns Z."""
+
+    squares: Float[Array, "*sets n"]  # its share of their squared norms
+    reach: Float[Array, "*sets n"]  # at least ‖(ZᵀZ)⁻¹z‖
+
+
+class Equalities(NamedTuple):
+    """What is proved of the columns whose `unit_error` exceeds `threshold`·l1.
+
+    Their dual constraints are met as equalities, by a projection.
+    """
 
     threshold: Float[Array, "*sets"]
     gain: Float[Array, "*sets"]  # at least 1 / σ_min, and infinite if there is no proof
     spill: Float[Array, "*sets"]  # of a move's length, the most that another unit column feels
-    leverage: Float[Array, "*sets n"] | None  # each row's share of their squared norms
+    leverage: Leverage | None  # a quadratic loss lets every row move
+
+
+class Dependence(NamedTuple):
+    """What is proved of the unpenalised features that depend on each other."""
+
+    is_implied: Bool[Array, " p"]  # its dual constraint follows from those of the others
+    is_tied: Bool[Array, " p"] | None  # under `positive`, its inequality holds only as an equality
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +59,8 @@ class Problem:
     valid: Bool[Array, ""]
     shards: Shards
     rounding: float = static()  # γ, the relative error of a sum over the rows
-    hidden: Hidden | None = None
+    dependence: Dependence | None = None
+    equalities: Equalities | None = None
 
     @property
     def dtype(self) -> Any:
@@ -52,6 +70,20 @@ class Problem:
     def width(self) -> int:
         """The number of features on this shard."""
         return self.norm.size
+
+    @property
+    def is_needed(self) -> Bool[Array, " p"]:
+        """These features reach every fit. An implied one adds nothing, unless it frees a sign."""
+        if self.dependence is None:
+            return self.norm > 0
+        is_implied, is_tied = self.dependence
+        return (self.norm > 0) & (~is_implied if is_tied is None else ~is_implied | is_tied)
+
+    def with_ties(self, miss: Features, correlation: Features) -> Features:
+        """`miss`, but a tied feature misses its constraint on either side."""
+        if self.dependence is None or self.dependence.is_tied is None:
+            return miss
+        return jnp.where(self.dependence.is_tied, jnp.abs(correlation), miss)
 
     def roughness(self, at_once: int) -> float:
         """By what factor a product that sums this many rows at once may exceed `rounding`."""
@@ -63,7 +95,7 @@ class Problem:
         return getattr(self.design, "gram", None)
 
     @property
-    def is_lasso(self) -> bool:
+    def is_least_squares(self) -> bool:
         """Whether the Hessian is the same for every β and λ."""
         return self.loss.is_quadratic and self.penalty.l2 is None
 
@@ -111,14 +143,17 @@ class Problem:
         penalty = self.penalty.select(take_all, indices)
         penalty = replace(penalty, l1=jnp.where(norm > 0, penalty.l1, 1))
         parts: Any = {"penalty": penalty, "norm": norm, "unit_error": unit_error}
+        parts["dependence"] = jax.tree.map(
+            lambda mask: self.take(mask.astype(jnp.int32), indices) > 0, self.dependence
+        )
         return replace(self.without_design(), shards=Shards(), **parts)
 
-    def gather(self, indices: Int[Array, " k"]) -> "Problem":
+    def gather(self, indices: Int[Array, " k"], static_trips: bool = False) -> "Problem":
         """As `select`, with the columns."""
         selected, tasks, whole = self.select(indices), self.loss.tasks, self.design
         is_flat = isinstance(whole, TaskDesign)
-        columns = (
-            whole.inner.columns(indices[::tasks] // tasks) if is_flat else whole.columns(indices)
+        columns = (whole.inner if is_flat else whole).columns(
+            indices[::tasks] // tasks, static_trips
         )
         features = jnp.where(selected.norm[::tasks, None] > 0, self.shards.sum(columns), 0)
         design = GatheredDesign(features)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution.collectives import Shards
 from sasvi_jax._execution.indexing import take
-from sasvi_jax._execution.loops import alike
+from sasvi_jax._execution.loops import varying_like
 from sasvi_jax._execution.static import static
 from sasvi_jax._problem.numerics import cast
 from sasvi_jax._problem.sums import rounding_of, row_sum
@@ -104,7 +104,7 @@ class SparseDesign:
     ) -> Float[Array, "... k"]:
         return take(self.rmatvec(vectors), indices)
 
-    def columns(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
+    def columns(self, indices: Int[Array, " k"], static_trips: bool = False) -> Float[Array, "k n"]:
         """Reads only the tiles of these columns."""
         first = take(self.first_tile[:-1], indices)
         sizes = take(self.first_tile[1:], indices) - first
@@ -118,7 +118,11 @@ class SparseDesign:
             values, rows = take(self.values, tile, 0), take(self.rows, tile, 0)
             return dense.at[slot[:, None], rows].add(values, mode="drop")
 
-        dense = alike(jnp.zeros((len(indices), self.shape[0]), self.dtype), self, indices)
+        dense = varying_like(jnp.zeros((len(indices), self.shape[0]), self.dtype), self, indices)
+        if static_trips:  # enough for full columns
+            most = min(len(indices) * -(-self.shape[0] // TILE), len(self.owner))
+            trips = jnp.arange(-(-most // width), dtype=jnp.int32)
+            return lax.scan(lambda dense, trip: (scatter(trip, dense), None), dense, trips)[0]
         return lax.fori_loop(jnp.int32(0), -(-ends[-1] // width), scatter, dense)
 
     def squared_norms(
@@ -157,7 +161,7 @@ class SparseDesign:
         width = min(TILES_PER_TRIP, len(self.owner))
         # Zeros that are made from `vectors` are sharded as they are.
         zeros = (vectors[:1] > jnp.inf).astype(self.dtype)
-        total = alike(jnp.broadcast_to(zeros, (size, vectors.shape[1])), self)
+        total = varying_like(jnp.broadcast_to(zeros, (size, vectors.shape[1])), self)
         trips = jax.tree.map(
             lambda part: part.reshape(-1, width, *part.shape[1:]),
             (self.values, self.rows, self.owner),

@@ -16,12 +16,15 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from sasvi_jax._problem.numerics import epsilon
+from sasvi_jax._problem.elementary import divide
+from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
 
 # The most rows that float32 sums at once. Longer blocks are quicker, and allow more error.
 TIGHT, FOR_GRAM, ROUGH = 48, 64, 4096
 _SHORT_BLOCK = 32
 _DOUBLE_AT_ONCE, _DOUBLE_BLOCK = 8192, 1024
+
+_EXACT_AT_ONCE = 256
 
 _FAN_IN = 8
 _OTHER_ROUNDINGS = 12  # of the weights, the shifts and the products, and of a compensated sum
@@ -77,6 +80,57 @@ def row_dot(left: Float[Array, " n"], right: Float[Array, " n"]) -> Float[Array,
     if block_rows(left.dtype, left.size, is_small=True) == left.size:
         return _product(left, right, 0)
     return row_sum(left * right)
+
+
+def row_mean(values: Float[Array, " n"], weight: Float[Array, " n"]) -> Float[Array, ""]:
+    return safe_divide(row_dot(weight, values), row_sum(weight))
+
+
+def centred_rows(
+    features: Float[Array, "k n"], weight: Float[Array, " n"], for_proof: bool = False
+) -> Float[Array, "k n"]:
+    """Each feature less its weighted mean, which errs by at most γ only `for_proof`."""
+    if not for_proof:
+        return features - dot(features, weight / weight.sum())[:, None]
+    return features - row_products(divide(weight, row_sum(weight)), features, 1, TIGHT)[:, None]
+
+
+def split_products(left: Array, right: Array, size: Array) -> tuple[Array, Array, Array]:
+    """left·right as parts whose sum is exact, as a small rest, and as the size of the rest's terms.
+
+    The leading halves of two numbers have an exact product. Rounded to one grid, which is coarse
+    enough for their total `size`, those products also have an exact sum, in any order.
+    """
+    limits: Any = jnp.finfo(left.dtype)
+    leading_left, leading_right = (leading_bits(x, limits.nmant // 2) for x in (left, right))
+    products, grid = leading_left * leading_right, 8 * leading_bits(size, 1)
+    high = lax.optimization_barrier(products + grid) - grid
+    parts = products - high, leading_left * (right - leading_right), (left - leading_left) * right
+    sizes = [jnp.abs(part) for part in parts]
+    return high, parts[0] + parts[1] + parts[2], sizes[0] + sizes[1] + sizes[2]
+
+
+def exact_row_products(
+    vector: Float[Array, " n"], features: Float[Array, "k n"]
+) -> tuple[Float[Array, " k"], Float[Array, " k"], Float[Array, " k"]]:
+    """The inner products, their errors, and the sizes of their terms, rounded up."""
+    # Without the barrier, XLA may round the vector in another way for each of its parts.
+    vector, eps = lax.optimization_barrier(vector)[None], epsilon(vector.dtype)
+    size = jnp.abs(features * vector).sum(axis=1) * (1 + vector.size * eps)
+    parts = jnp.stack(split_products(features, vector, size[:, None]))
+    if vector.size <= _EXACT_AT_ONCE:
+        (high, rest, sizes), gamma = parts.sum(axis=2), rounding_of(vector.dtype, vector.size)
+    else:
+        high, rest, sizes = jax.vmap(jax.vmap(row_sum))(parts)
+        gamma = rounding(vector.dtype, vector.size)
+    return high + rest, 1.01 * gamma * sizes + eps / 2 * jnp.abs(high + rest), size
+
+
+def leading_bits(values: Array, bits: int) -> Array:
+    """The values, cut off after so many significant bits."""
+    limits: Any = jnp.finfo(values.dtype)
+    raw, dropped = lax.bitcast_convert_type(values, f"int{limits.bits}"), limits.nmant + 1 - bits
+    return lax.bitcast_convert_type(raw >> dropped << dropped, values.dtype)
 
 
 def accumulate(part: Callable[[Array], Array], trips: int, compensated: bool) -> Array:

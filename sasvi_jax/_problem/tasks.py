@@ -1,7 +1,7 @@
 """The multi-task Lasso as a group Lasso: Y and B are flattened, and each row of B is a group."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sasvi_jax._execution.static import static
-from sasvi_jax._problem.loss import Loss, SquaredLoss, Vector
+from sasvi_jax._problem.loss import Bound, SquaredLoss, Vector
 from sasvi_jax._problem.numerics import safe_divide
 from sasvi_jax._problem.sums import ROUGH, TIGHT, row_products, row_sum
 
@@ -48,13 +48,14 @@ class TaskDesign:
 class TaskLoss(SquaredLoss):
     """Each task has an intercept of its own."""
 
-    task_count: int = static()
+    task_count: int = static(default=1)
 
     has_tasks: ClassVar[bool] = True
 
-    @classmethod
-    def of(cls, y: Array, weight: Vector, fit_intercept: bool) -> Loss:
-        return cls(y.ravel(), jnp.repeat(weight, y.shape[1]), fit_intercept, y.shape[1])
+    def bind(self, y: Array, weight: Vector, fit_intercept: bool, offset: Vector | None) -> Bound:
+        bound, tasks = super().bind(y, weight, fit_intercept, offset), y.shape[1]
+        flat: Any = {"y": bound.loss.y.ravel(), "weight": jnp.repeat(weight, tasks)}
+        return bound._replace(loss=replace(bound.loss, task_count=tasks, **flat))  # type: ignore[call-arg]
 
     @property
     def tasks(self) -> int:

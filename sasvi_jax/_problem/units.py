@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from sasvi_jax._execution import loops
-from sasvi_jax._execution.batching import most, on_own_devices
+from sasvi_jax._execution.batching import max_over_lanes, on_own_devices
 
 Scalar = Float[Array, ""]
 
@@ -31,18 +31,25 @@ class Units(NamedTuple):
         return jnp.where((lambdas > 0) & (lambdas < jnp.inf), inside, lambdas)
 
     def lambdas_out(self, lambdas: Float[Array, "*L"]) -> Float[Array, "*L"]:
-        return lambdas / self.l1 / self.y
+        return lambdas * reciprocal(self.l1) * reciprocal(self.y)
 
     def coef_in(self, coef: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """For a start or an estimate, of which any is allowed."""
-        inside = coef * (self.y / self.x)
+        inside = coef * (self.y * reciprocal(self.x))
         return jnp.where(jnp.isfinite(inside), inside, 0 * coef)
 
     def coef_out(
         self, coef: Float[Array, "*shape"], static_trips: bool
     ) -> tuple[Array, Bool[Array, ""]]:
         """Also says whether the dtype holds them. They are NaN if not."""
-        return _rescaled(coef, self.x / self.y, static_trips)
+        return _rescaled(coef, self.x * reciprocal(self.y), static_trips)
+
+
+def reciprocal(power: Scalar) -> Scalar:
+    """Of a power of two. It is exact, which a division need not be on an accelerator."""
+    limits: Any = jnp.finfo(power.dtype)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(power), f"int{limits.bits}")
+    return lax.bitcast_convert_type((2 * (limits.maxexp - 1) << limits.nmant) - bits, power.dtype)
 
 
 def root_of_scale(size: Scalar) -> Scalar:
@@ -69,7 +76,7 @@ def _times(values: Array, factor: Scalar, static_trips: bool) -> tuple[Array, Bo
         return jnp.where(fits, scaled, jnp.nan), fits, jnp.bool_(False)
 
     fits = ~(values.ravel()[0] * factor > jnp.inf)  # true, and sharded as the values are
-    start: Any = values, fits, most(factor != 1)
+    start: Any = values, fits, max_over_lanes(factor != 1)
     return loops.bounded_loop(lambda state: state[2], rescale, start, 1, static_trips)[:2]
 
 

@@ -1,32 +1,41 @@
 """The public screening functions."""
 
-from functools import partial
 from typing import Any, Unpack
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._execution.program import program
-from sasvi_jax._inputs.arrays import check_choice
-from sasvi_jax._inputs.data import check_data, check_estimate
-from sasvi_jax._inputs.options import (
-    LossName,
-    ModelOptions,
-    RuleName,
-)
-from sasvi_jax._problem.build import build_problem
-from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.hidden import with_unpenalised
-from sasvi_jax._problem.iterate import evaluate
-from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import safe_divide
-from sasvi_jax._problem.penalty import Features
-from sasvi_jax._problem.problem import Problem
-from sasvi_jax._problem.units import Units
-from sasvi_jax._screening.region import Anchor, make_plane
-from sasvi_jax._screening.rules import keep
-from sasvi_jax._screening.theorem_3 import bounds, feasible_set, largest_dual_norm
-from sasvi_jax._screening.theorem_4 import removal_lambda
+from sasvi_jax._inputs.arrays import positive_array
+from sasvi_jax._inputs.data import check_data, check_design_values
+from sasvi_jax._inputs.options import LossName, ModelOptions, RuleName
+from sasvi_jax._screening.point import ScreeningPoint
+from sasvi_jax._screening.screener import Screener, make_screener
+
+
+def screener(
+    X: Any, y: Any, *, loss: LossName = "squared", **model: Unpack[ModelOptions]
+) -> Screener:
+    """Prepare to screen many estimates of one problem, such as the iterates of your own solver.
+
+    This reads X for the columns' norms and Xᵀy. With `fit_intercept`, it keeps a centred copy of a
+    dense X.
+
+    Args:
+        X: dense or sparse, of shape (n, p).
+        y: of shape (n,).
+        loss: "squared", "logistic", "poisson", or "multitask" for a y of shape (n, T).
+        **model: the model options of `lasso_path`.
+
+    Returns:
+        A `Screener`, whose method `at` takes an estimate.
+
+    Examples:
+        >>> point = screener([[1.0, 0.0], [0.0, 1.0]], [3.0, 1.0]).at([1.0, 0.0], 2.0)
+        >>> point.keep(1.5).tolist()
+        [True, False]
+    """
+    data = check_data(X, y, model, loss)
+    check_design_values(data.design)  # no status could report a bad X
+    return make_screener(data)
 
 
 def sasvi_bounds(
@@ -61,7 +70,7 @@ def sasvi_bounds(
     Returns:
         `(u_plus, u_minus)`, each of shape (p,).
     """
-    return _sasvi_bounds(*check_estimate(check_data(X, y, model, loss), coef, lam1=lam1, lam2=lam2))
+    return _at(screener(X, y, loss=loss, **model), coef, lam1).bounds(lam2)
 
 
 def screen(
@@ -94,10 +103,7 @@ def screen(
     Returns:
         A mask of shape (p,) that is true for each feature to keep.
     """
-    data = check_data(X, y, model, loss)
-    check_choice("rule", rule, data.model.loss.rules)
-    data, coef, lam1, lam2 = check_estimate(data, coef, lam1=lam1, lam2=lam2)
-    return _screen(data, coef, lam1, lam2, rule=rule)
+    return _at(screener(X, y, loss=loss, **model), coef, lam1).keep(lam2, rule=rule)
 
 
 def sure_removal(
@@ -125,59 +131,9 @@ def sure_removal(
     Returns:
         λ_s, of shape (p,). It is `lam1` where nothing can be promised.
     """
-    data = check_data(X, y, model, loss)
-    if not data.model.loss.is_smooth:
-        raise ValueError(f'sure_removal is not offered for loss="{loss}"; use screen at each λ')
-    return _sure_removal(*check_estimate(data, coef, lam1=lam1))
+    return _at(screener(X, y, loss=loss, **model), coef, lam1).sure_removal()
 
 
-def _prepare(
-    data: Data, coef: Features, lam1: Scalar, lam2: Scalar
-) -> tuple[Problem, Units, Anchor, Scalar, Bool[Array, ""]]:
-    """The anchor and `lam2` are in the problem's units."""
-    problem, units = build_problem(data)
-    problem = with_unpenalised(problem)
-    valid = problem.valid & (jnp.minimum(lam1, lam2) > 0) & jnp.isfinite(jnp.maximum(lam1, lam2))
-    valid &= jnp.isfinite(coef).all()
-    point = evaluate(problem, problem.allowed(units.coef_in(coef).ravel()))
-    assert point.fitted is not None
-    fit_correlation = problem.rmatvec(problem.loss.centred(point.fitted))
-    anchor = Anchor(point, fit_correlation, units.lambdas_in(lam1))
-    return problem, units, anchor, units.lambdas_in(lam2), valid
-
-
-@program
-def _sasvi_bounds(
-    data: Data, coef: Features, lam1: Scalar, lam2: Scalar
-) -> tuple[Features, Features]:
-    problem, _, anchor, lam2, valid = _prepare(data, coef, lam1, lam2)
-    plane = make_plane(problem, anchor, lam2)
-    penalty, region = problem.penalty, feasible_set(problem, anchor, plane, lam2)
-    if penalty.is_l1:
-        upper, lower = bounds(plane, region)
-    else:
-        upper = lower = largest_dual_norm(penalty, plane, region)
-
-    def scaled(bound: Features) -> Features:
-        ratio = jnp.where(penalty.l1 > 0, safe_divide(bound, lam2 * penalty.l1), jnp.inf)
-        return _by_feature(problem, jnp.where(valid, penalty.shared(ratio), jnp.nan))
-
-    return scaled(upper), jnp.where(valid, 0, scaled(upper)) if penalty.positive else scaled(lower)
-
-
-@partial(program, static=("rule",))
-def _screen(data: Data, coef: Features, lam1: Scalar, lam2: Scalar, rule: str) -> Bool[Array, " p"]:
-    problem, _, anchor, lam2, valid = _prepare(data, coef, lam1, lam2)
-    return _by_feature(problem, keep(problem, anchor, lam2, rule) | ~valid)
-
-
-@program
-def _sure_removal(data: Data, coef: Features, lam1: Scalar) -> Features:
-    problem, units, anchor, _, valid = _prepare(data, coef, lam1, lam1)
-    removal = units.lambdas_out(removal_lambda(problem, anchor))
-    removal = jnp.where(removal > lam1, lam1, removal)
-    return _by_feature(problem, jnp.where(valid, removal, lam1))
-
-
-def _by_feature(problem: Problem, values: Array) -> Array:
-    return values[:: problem.loss.tasks]
+def _at(prepared: Screener, coef: Any, lam1: Any) -> ScreeningPoint:
+    """So that an error calls λ by the name that it has here."""
+    return prepared.at(coef, positive_array("lam1", lam1, (), prepared._problem.dtype))

@@ -6,25 +6,33 @@ values z = Xβ, so no rule reads X.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from sasvi_jax._problem.hidden import Move, dual_move, is_hidden, only_unpenalised
-from sasvi_jax._problem.iterate import Iterate, l1_norm, residual, ridge_norm_squared, term_size
+from sasvi_jax._problem.elementary import divide
+from sasvi_jax._problem.equalities import is_equality, only_unpenalised
+from sasvi_jax._problem.iterate import (
+    Iterate,
+    penalty_norm,
+    residual,
+    ridge_norm_squared,
+    term_size,
+)
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import safe_divide, safe_sqrt
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.projection import Move, dual_move
 
 
 class Anchor(NamedTuple):
     """An estimate of the solution at `lam`, from which other λ's are screened."""
 
     point: Iterate
-    fit_correlation: Features  # of each feature with the fitted values
+    fit_correlation: Features | None  # with the fitted values. Without it, no region is cut.
     lam: Scalar
 
 
@@ -54,8 +62,9 @@ class InPlane:
         return InPlane(self.of_r / divisor, self.of_z / divisor)
 
     @property
-    def size(self) -> Array:
-        return jnp.abs(self.of_r) + jnp.abs(self.of_z)
+    def size(self) -> Any:
+        parts: Any = self.of_r, self.of_z  # `jnp.abs` of a Python number would be a float64
+        return abs(parts[0]) + abs(parts[1])
 
 
 Y = InPlane(1.0, 1.0)  # the response of the Lasso, r + z
@@ -73,7 +82,7 @@ class Plane(NamedTuple):
     unit_error: Features
     rounding: Array | float
     size: Scalar  # bounds the norm of every vector that enters a correlation
-    l1_norm: Scalar
+    penalty_norm: Scalar
     product_error: Array | float  # of rr, rz and zz, beyond what is relative to them
     cut_error: Scalar  # of ⟨z, u⟩ at the dual optimum u
     level: Scalar  # (r − δ) / level is dual feasible
@@ -97,6 +106,7 @@ def make_plane(problem: Problem, anchor: Anchor, lam: Scalar) -> Plane:
     ridge = ridge_norm_squared(problem, point.coef, lam)
     rr, rz, zz = rr + ridge, rz - ridge, zz + ridge
     xr = penalty.less_ridge(point.correlation, point.coef, lam)
+    xz = jnp.zeros_like(xr) if anchor.fit_correlation is None else anchor.fit_correlation
     size = safe_sqrt(rr) + safe_sqrt(zz)
     if point.fitted is None:  # the error of zz is proportional to the term_size, not to ‖z‖
         spread = term_size(problem, point.coef) / jnp.sqrt(zz + jnp.finfo(problem.dtype).tiny)
@@ -109,20 +119,22 @@ def make_plane(problem: Problem, anchor: Anchor, lam: Scalar) -> Plane:
     relative = safe_divide(move.length, size)
     gamma = problem.rounding + 3 * relative
     radius, rough = (
-        (problem.dual_radius, 0.0) if problem.loss.is_smooth else (size, point.error_scale)
+        (problem.dual_radius, 0.0)
+        if problem.loss.has_bounded_curvature
+        else (size, point.error_scale)
     )
     return Plane(
         rr=rr,
         rz=rz,
         zz=zz,
         xr=xr,
-        xz=penalty.less_ridge(anchor.fit_correlation, -point.coef, lam),
+        xz=penalty.less_ridge(xz, -point.coef, lam),
         norm=norm,
         unit_error=unit_error * jnp.maximum(safe_divide(point.error_scale, size), 1)
         + relative * norm,
         rounding=gamma,
         size=size,
-        l1_norm=l1_norm(problem, point.coef),
+        penalty_norm=penalty_norm(problem, point.coef),
         product_error=problem.rounding * cancelled**2 + 3 * move.length * size,
         cut_error=point.fit_error * radius + 2 * gamma * safe_sqrt(zz) * (size + rough),
         level=jnp.maximum(level, anchor.lam),
@@ -134,12 +146,17 @@ def _feasible_level(
     problem: Problem, point: Iterate, xr: Features, error: Features
 ) -> tuple[Scalar, Move]:
     """Unless a short move is proved to meet the unpenalised constraints, only 0 is feasible."""
-    penalty, zero, hidden = problem.penalty, jnp.zeros_like(point.loss), only_unpenalised(problem)
+    penalty, zero, equalities = (
+        problem.penalty,
+        jnp.zeros_like(point.loss),
+        only_unpenalised(problem),
+    )
     move, is_met = Move(zero, zero, zero), problem.norm == 0
-    if hidden is not None:
-        is_free = is_hidden(problem, hidden.threshold)
-        misses = (jnp.where(is_free, x, 0) for x in (penalty.dual_norm(xr).clip(0), error))
-        found = dual_move(problem, hidden, point, *misses, problem.rounding**0.5 + zero)  # type: ignore[call-arg]
+    if equalities is not None:
+        is_free = is_equality(problem, equalities.threshold)
+        miss = problem.with_ties(penalty.dual_norm(xr).clip(0), xr)
+        misses = (jnp.where(is_free, x, 0) for x in (miss, error))
+        found = dual_move(problem, equalities, point, *misses, problem.rounding**0.5 + zero)  # type: ignore[call-arg]
         is_short = found.length <= point.length / 4
         move = jax.tree.map(lambda part: jnp.where(is_short, part, 0), found)
         is_met |= is_free & is_short
@@ -155,10 +172,9 @@ def _feasible_level(
 
 def with_ridge_rows(problem: Problem, lam: Scalar) -> tuple[Features, Features]:
     """Each feature's norm and unit_error, with any ridge term as further rows."""
-    norm, l2 = problem.spectral_bound, problem.penalty.l2
-    if l2 is None:
+    norm = problem.penalty.with_ridge_row(problem.spectral_bound, lam)
+    if problem.penalty.l2 is None:
         return norm, problem.unit_error
-    norm = jnp.where(norm > 0, safe_sqrt(norm**2 + lam * l2), 0)
     return norm, jnp.maximum(problem.unit_error, problem.rounding * norm)
 
 
@@ -168,6 +184,7 @@ def _products(problem: Problem, anchor: Anchor) -> tuple[Scalar, Scalar, Scalar,
     if point.fitted is not None:
         r, z = residual(problem, point.predictor), loss.centred(point.fitted)
         return loss.inner(r, r), loss.inner(r, z), loss.inner(z, z), 0.0
+    assert anchor.fit_correlation is not None
     rz = problem.total(point.coef * point.correlation)
     zz = jnp.maximum(problem.total(point.coef * anchor.fit_correlation), 0)
     return 2 * point.loss, rz, zz, 2 * (problem.dual_radius + term_size(problem, point.coef))
@@ -183,7 +200,7 @@ class Region(NamedTuple):
 
 def feasible_point(problem: Problem, plane: Plane, lam: Array) -> InPlane:
     """κr, which stands in for the paper's λ·θ₁* and equals it at an exact solution."""
-    kappa = lam / plane.level
+    kappa = divide(lam, plane.level)
     # Beyond 1, the logistic dual point may leave the domain of the conjugate.
     return InPlane(kappa if problem.loss.is_quadratic else jnp.minimum(kappa, 1), 0.0)
 
@@ -202,13 +219,16 @@ def loss_excess(problem: Problem, anchor: Anchor, plane: Plane, lam: Array) -> A
 
 def cut_level(plane: Plane, lam: Array) -> Array:
     """λ‖β‖₁ rounded up, which ⟨z, u⟩ cannot exceed for a feasible u."""
-    return lam * plane.l1_norm * (1 + plane.rounding) + plane.cut_error
+    return lam * plane.penalty_norm * (1 + plane.rounding) + plane.cut_error
 
 
-def gap_bound(problem: Problem, anchor: Anchor, plane: Plane, lam: Array) -> Array:
-    """The absolute gap at `lam`, rounded up."""
+def gap_bound(
+    problem: Problem, anchor: Anchor, plane: Plane, lam: Array, excess: Array | None = None
+) -> Array:
+    """The absolute gap at `lam`, rounded up. `excess` may bound `loss_excess`."""
     kappa = feasible_point(problem, plane, lam).of_r
-    gap = (1 - kappa) ** 2 * plane.rr / 2 + loss_excess(problem, anchor, plane, lam)
+    widening = loss_excess(problem, anchor, plane, lam) if excess is None else excess
+    gap = (1 - kappa) ** 2 * plane.rr / 2 + widening
     error = 4 * plane.rounding * ((1 + kappa) * plane.size) ** 2
     return gap + cut_level(plane, lam) - kappa * plane.rz + error
 
@@ -216,7 +236,7 @@ def gap_bound(problem: Problem, anchor: Anchor, plane: Plane, lam: Array) -> Arr
 def gap_ball(problem: Problem, anchor: Anchor, plane: Plane, lam: Array) -> Region:
     """The ball around the feasible point whose radius the gap gives."""
     centre, gap = feasible_point(problem, plane, lam), gap_bound(problem, anchor, plane, lam)
-    if not problem.loss.is_smooth:
+    if not problem.loss.has_bounded_curvature:
         assert anchor.point.predictor is not None
         arguments = anchor.point.predictor, jnp.asarray(centre.of_r), plane.move.share, gap
         own = problem.loss.dual_curvature(*arguments)

@@ -34,7 +34,10 @@ def feasible_set(
     problem: Problem, anchor: Anchor, plane: Plane, lam: Array, excess: Array | None = None
 ) -> Region:
     """Ω. A loss that is not quadratic widens the ball; `excess` may bound by how much."""
-    if not problem.loss.is_smooth:  # the cut holds for any loss, but the ball must be the gap's
+    if anchor.fit_correlation is None:  # Ω needs ⟨xⱼ, a⟩, and the gap's ball around it does not
+        return gap_ball(problem, anchor, plane, lam)
+    if not problem.loss.has_bounded_curvature:
+        # The cut holds for any loss, but the ball must be the gap's.
         ball = gap_ball(problem, anchor, plane, lam)
         return ball._replace(cut=cut_level(plane, lam) + anchor.point.fit_error * ball.radius)
     theta_1 = feasible_point(problem, plane, lam)
@@ -78,7 +81,7 @@ def may_reach(problem: Problem, plane: Plane, region: Region, lam: Array) -> Boo
     kept = penalty.shared(~(largest_dual_norm(penalty, plane, region) < lam * penalty.l1))
     if (own := penalty.own_bound()) is None:
         return kept
-    norm = problem.norm if penalty.l2 is None else jnp.sqrt(problem.norm**2 + lam * penalty.l2)
+    norm = penalty.with_ridge_row(problem.norm, lam)
     return kept & ~(jnp.maximum(*bounds(plane._replace(norm=norm), region)) < lam * own)
 
 

@@ -1,5 +1,6 @@
 """AIC and BIC along a Lasso or elastic-net path."""
 
+from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution.batching import in_groups
 from sasvi_jax._execution.indexing import count, indices_of, take
-from sasvi_jax._execution.loops import alike, fori_loop
+from sasvi_jax._execution.loops import fori_loop, varying_like
 from sasvi_jax._execution.program import program
 from sasvi_jax._fit.result import CompactResult, PathResult
 from sasvi_jax._inputs.arrays import positive_array
@@ -21,6 +22,7 @@ from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._selection.intercept import as_fitted, either_way, has_intercept
 
 
 class InformationCriteria(NamedTuple):
@@ -48,7 +50,8 @@ def information_criteria(
         y: of shape (n,).
         result: one path from `lasso_path`, dense or compact.
         noise_variance: the variance of the noise, if it is known.
-        **model: the model options of the fit. `groups` is not offered.
+        **model: the model options of the fit. `groups` is not offered. If `fit_intercept` is left
+            out, it is on where `result` has an intercept.
 
     Returns:
         AIC, BIC and the degrees of freedom for each λ, with the index of the best λ by each.
@@ -61,18 +64,26 @@ def information_criteria(
         raise TypeError("result must be one path from lasso_path; use jax.vmap for a batch")
     if noise_variance is not None:
         noise_variance = positive_array("noise_variance", noise_variance, (), data.y.dtype)
-    return _criteria(data, result, result.predict(X, data.model.offset), noise_variance)
+    data, is_open = as_fitted(data, result, model)
+    predictions = result.predict(X, data.model.offset)
+    return _criteria(data, result, predictions, noise_variance, is_open=is_open)
 
 
-@program
+@partial(program, static=("is_open",))
 def _criteria(
-    data: Data, result: Any, predictions: Float[Array, "L n"], variance: Float[Array, ""] | None
+    data: Data,
+    result: Any,
+    predictions: Float[Array, "L n"],
+    variance: Float[Array, ""] | None,
+    is_open: bool,
 ) -> InformationCriteria:
     weight = jnp.ones_like(data.y) if data.model.sample_weight is None else data.model.sample_weight
     n, p = weight.sum(), data.design.shape[1]
     squares = dot((data.y[None] - predictions) ** 2, weight)
-    features = _degrees_of_freedom(data, result)
-    df = features + int(data.model.fit_intercept)
+    features = _degrees_of_freedom(data, result, is_open)
+    df = features + jnp.asarray(
+        has_intercept(result) if is_open else data.model.fit_intercept, features.dtype
+    )
     extension = jnp.where(p > n, jnp.log(jnp.asarray(p, n.dtype)) * features, 0)
 
     if variance is None:
@@ -90,16 +101,20 @@ def _criteria(
     return InformationCriteria(aic, bic, df, best(aic), best(bic))
 
 
-def _degrees_of_freedom(data: Data, result: Any) -> Float[Array, " L"]:
+def _degrees_of_freedom(data: Data, result: Any, is_open: bool) -> Float[Array, " L"]:
     """The size of the support. A ridge term shrinks each feature's share of the hat matrix."""
     is_compact = isinstance(result, CompactResult)
     active = (result.values if is_compact else result.coef) != 0
+    sizes = jnp.sum(active, axis=1, dtype=data.y.dtype)
     if data.model.l1_ratio is None:
-        return jnp.sum(active, axis=1, dtype=data.y.dtype)
+        return sizes
 
-    problem, units = build_problem(data)
-    indices = result.indices if is_compact else None
-    return _hat_traces(problem, units.lambdas_in(result.lambdas), active, indices)
+    def traces(data: Data, _: Array, lambdas: Array, *support: Any) -> Array:
+        problem, units = build_problem(data)
+        return _hat_traces(problem, units.lambdas_in(lambdas.astype(data.y.dtype)), *support)
+
+    run = partial(either_way, traces, has_intercept(result)) if is_open else traces
+    return run(data, sizes, result.lambdas, active, result.indices if is_compact else None)
 
 
 @in_groups
@@ -132,7 +147,9 @@ def _hat_traces(
             return gram + (dot(columns, columns.T) if width <= rows else dot(columns.T, columns))
 
         needed = -(-count(support) // size)
-        gram = fori_loop(0, needed, add, alike(jnp.zeros((size, size), lam.dtype), problem, row))
+        gram = fori_loop(
+            0, needed, add, varying_like(jnp.zeros((size, size), lam.dtype), problem, row)
+        )
         eigenvalues = jnp.maximum(jnp.linalg.eigvalsh(gram), 0)
         return jnp.sum(eigenvalues / (1 + eigenvalues))
 

@@ -1,34 +1,33 @@
-"""K-fold cross-validation. A fold is a vector of sample weights, so X is shared by all."""
+"""K-fold cross-validation."""
 
-from dataclasses import replace
+import warnings
 from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._derivative.implicit import differentiable_path
 from sasvi_jax._execution.indexing import take
-from sasvi_jax._execution.program import program
 from sasvi_jax._fit.diagnosis import report_status
-from sasvi_jax._fit.grid import default_grid
-from sasvi_jax._fit.run import solve_status
+from sasvi_jax._fit.grid import DEFAULT_LENGTH, checked_lambda_max
+from sasvi_jax._fit.grid_ends import falls_beyond
+from sasvi_jax._fit.status import Status
 from sasvi_jax._fit.summary import summary
+from sasvi_jax._inputs.arrays import is_concrete
+from sasvi_jax._inputs.cost import announce_fit
 from sasvi_jax._inputs.data import check_data
-from sasvi_jax._inputs.folds import Folds, check_folds
+from sasvi_jax._inputs.folds import check_folds
 from sasvi_jax._inputs.options import (
     LossName,
     ModelOptions,
     RuleName,
     SolverName,
 )
-from sasvi_jax._inputs.settings import MAX_STEPS, Settings, check_lambdas, check_settings
-from sasvi_jax._path.solve import is_valid
-from sasvi_jax._problem.build import build_problem
+from sasvi_jax._inputs.settings import MAX_STEPS, check_lambdas, check_settings
 from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.numerics import dot, safe_divide, safe_sqrt
-from sasvi_jax._problem.sums import row_sum
+from sasvi_jax._selection.fold_scores import Scores, score_folds
 
 
 class CrossValidation(NamedTuple):
@@ -79,7 +78,8 @@ def cross_validate(
     """Score each λ on held-out rows, in one compiled program. It does not refit.
 
     Centring and scaling use the training rows alone. A fold is solved at λ times its share of the
-    weight, so that the chosen λ suits the whole data.
+    weight, so that the chosen λ suits the whole data. It warns if the loss is still falling at an
+    end of the grid.
 
     Args:
         X: dense or sparse, of shape (n, p).
@@ -99,51 +99,36 @@ def cross_validate(
     """
     data = check_data(X, y, model, loss)
     settings = check_settings(data, rule, solver, tol, max_steps)
-    train, test = check_folds(folds, data)
-    result, status = validate_with_status(data, check_lambdas(lambdas, data), settings, train, test)
-    report_status(data, status, result.gap, settings, stacklevel=2)
+    folds, lambdas = check_folds(folds, data), check_lambdas(lambdas, data)
+    length = DEFAULT_LENGTH if lambdas is None else lambdas.size
+    announce_fit(data, length, settings, len(folds[0]))
+    scores, result = score_folds(data, lambdas, settings, folds, _summarise)
+    report_status(data, scores.status, result.gap, settings, stacklevel=2)
+    if is_concrete(result) and (message := _beyond_the_grid(data, result, lambdas is None)):
+        warnings.warn(message, stacklevel=2)
     return result
 
 
-@program
-def validate_with_status(
-    data: Data, lambdas: Float[Array, " L"] | None, settings: Settings, train: Folds, test: Folds
-) -> tuple[CrossValidation, Int[Array, "K L"]]:
-    grid = default_grid(*build_problem(data)) if lambdas is None else lambdas
-    weight = data.model.sample_weight
-    weight = jnp.ones_like(data.y, shape=len(data.y)) if weight is None else weight
-    train, test = train * weight[None], test * weight[None]
-    if isinstance(data.design, DenseDesign):  # a Gram matrix is that of all the rows
-        data = data._replace(design=DenseDesign(data.design.matrix))
-
-    def score(train: Float[Array, " n"], test: Float[Array, " n"]) -> tuple[Array, Array, Array]:
-        problem, units = build_problem(
-            data._replace(model=replace(data.model, sample_weight=train))
-        )
-        scaled = units.lambdas_in(grid * (row_sum(train) / row_sum(weight)))
-        # The solver's fitted values cover the held-out rows too.
-        report = differentiable_path(problem, scaled, replace(settings, keeps_fitted=True)).report
-        assert report.fitted is not None
-        test = jnp.repeat(test, problem.loss.tasks)
-        held_out = replace(problem.loss, weight=test / jnp.where(test.any(), test.sum(), 1))
-        losses = jax.vmap(held_out.value)(
-            jax.vmap(held_out.with_intercept)(report.fitted, report.intercept)
-        )
-        status = solve_status(report, settings, is_valid(problem, scaled, settings))
-        return losses / units.y / units.y * held_out.held_out_factor, report.gap, status
-
-    fold_loss, gap, status = jax.vmap(score)(train, test)
-    return _summarise(grid, fold_loss, test.sum(axis=1), gap, gap <= settings.tol), status
+def _beyond_the_grid(data: Data, result: CrossValidation, is_default: bool) -> str | None:
+    lambdas, loss = np.asarray(result.lambdas), np.asarray(result.mean_loss)
+    if falls_beyond(lambdas, loss):
+        end, ends = "least", f"{lambdas.max():.4g}, {lambdas.min() / 100:.4g}"
+    elif not is_default and falls_beyond(lambdas, loss, upwards=True):
+        if not (largest := float(checked_lambda_max(data))) > 1.001 * lambdas.max():
+            return None
+        end, ends = "largest", f"{largest:.4g}, {lambdas.min():.4g}"
+    else:
+        return None
+    return (
+        f"the held-out loss is still falling at the grid's {end} λ, so the best λ may lie beyond "
+        f"it. Pass a longer grid, such as lambdas=np.geomspace({ends}, 100)"
+    )
 
 
 def _summarise(
-    lambdas: Float[Array, " L"],
-    fold_loss: Float[Array, "K L"],
-    fold_weight: Float[Array, " K"],
-    gap: Float[Array, "K L"],
-    converged: Bool[Array, "K L"],
+    lambdas: Float[Array, " L"], scores: Scores, fold_weight: Float[Array, " K"]
 ) -> CrossValidation:
-    share = fold_weight / fold_weight.sum()
+    fold_loss, share = scores.loss, fold_weight / fold_weight.sum()
     mean = dot(share, fold_loss)
     size = jax.lax.stop_gradient(jnp.abs(fold_loss).max(axis=0))  # their squares could overflow
     spread = dot(share, safe_divide(fold_loss - mean[None], size[None]) ** 2)
@@ -155,6 +140,7 @@ def _summarise(
 
     best, lambda_min = largest_within(mean.min())
     sparse, lambda_1se = largest_within(mean.min() + error[best])
+    converged = scores.status == Status.CONVERGED.value
     return CrossValidation(
-        lambdas, fold_loss, mean, error, best, sparse, lambda_min, lambda_1se, gap, converged
+        lambdas, fold_loss, mean, error, best, sparse, lambda_min, lambda_1se, scores.gap, converged
     )

@@ -1,7 +1,7 @@
 """Takes the shrinkage off a support, up to the relaxed Lasso."""
 
 from dataclasses import replace
-from inspect import unwrap
+from functools import partial
 from typing import Any, TypeVar, Unpack
 
 import jax
@@ -14,6 +14,7 @@ from sasvi_jax._fit.diagnosis import report_refit
 from sasvi_jax._fit.result import CompactResult, PathResult, Status
 from sasvi_jax._fit.run import fit
 from sasvi_jax._inputs.arrays import require, shaped_array
+from sasvi_jax._inputs.cost import announce_fit
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.options import LossName, ModelOptions
 from sasvi_jax._inputs.settings import Settings, check_settings
@@ -23,6 +24,8 @@ from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.iterate import evaluate
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon
+from sasvi_jax._problem.penalty import L1Penalty
+from sasvi_jax._selection.intercept import as_fitted, either_way, has_intercept
 
 Result = TypeVar("Result", PathResult, CompactResult)
 
@@ -46,7 +49,8 @@ def refit(
         result: one fit or one path, dense or compact. Use `jax.vmap` for a batch.
         gamma: the share of the penalised solution, in [0, 1].
         loss: the loss of the fit.
-        **model: the model options of the fit. `positive` still holds.
+        **model: the model options of the fit. `positive` still holds. If `fit_intercept` is left
+            out, it is on where `result` has an intercept, and `jit` compiles both ways.
 
     Returns:
         A result of the same type. Its `gap` is NaN, since it solves no Lasso. `converged` says that
@@ -70,30 +74,23 @@ def refit(
         )
     gamma = shaped_array("gamma", gamma, (), data.y.dtype)
     require("gamma", gamma, lambda share: 0 <= share <= 1, "lie in [0, 1]")
-    relaxed = _refit(data, result, gamma, check_settings(data, rule="none"))
+    data, is_open = as_fitted(data, result, model)
+    settings = check_settings(data, rule="none")
+    announce_fit(data, result.lambdas.size, settings)
+    relaxed = _refit(data, result, gamma, settings, is_open=is_open)
     report_refit(data, relaxed.status, result.status, stacklevel=2)
     return relaxed
 
 
-@program
-def _refit(data: Data, result: Any, gamma: Scalar, settings: Settings) -> Any:
+@partial(program, static=("is_open",))
+def _refit(data: Data, result: Any, gamma: Scalar, settings: Settings, is_open: bool) -> Any:
     is_compact, is_single = isinstance(result, CompactResult), result.lambdas.ndim == 0
     rows = jax.tree.map(lambda field: field[None], result) if is_single else result
     coef = (rows.to_dense() if is_compact else rows.coef).astype(data.y.dtype)
-
-    def relax(coef: Array, intercept: Array, status: Array) -> tuple[Array, ...]:
-        free, own = _unpenalised(data, lax.stop_gradient(coef), settings)
-        own = jnp.where((gamma == 1) & (own != Status.INVALID_INPUT.value), status, own)
-        own = jnp.where((gamma >= 0) & (gamma <= 1), own, Status.INVALID_INPUT.value)
-        return (
-            gamma * coef + (1 - gamma) * free.coef,
-            gamma * intercept + (1 - gamma) * free.intercept,
-            jnp.where(status == Status.CONVERGED.value, own, status),
-            free.n_steps,
-        )
-
-    coef, intercept, status, n_steps = jax.vmap(relax)(
-        coef, rows.intercept.astype(coef.dtype), rows.status
+    counts = rows.status.astype(jnp.int32), rows.n_steps.astype(jnp.int32)
+    relax = partial(either_way, _relaxed, has_intercept(result)) if is_open else _relaxed
+    coef, intercept, status, n_steps = relax(
+        data, (coef, rows.intercept.astype(coef.dtype), *counts), gamma, settings
     )
     fields = {
         "intercept": intercept,
@@ -110,6 +107,25 @@ def _refit(data: Data, result: Any, gamma: Scalar, settings: Settings) -> Any:
     return jax.tree.map(lambda field: field[0], rows) if is_single else rows
 
 
+def _relaxed(
+    data: Data, rows: tuple[Array, ...], gamma: Scalar, settings: Settings
+) -> tuple[Array, ...]:
+    """Each row's coefficients, intercept, status and steps, from those of the penalised fit."""
+
+    def relax(coef: Array, intercept: Array, status: Array, _: Array) -> tuple[Array, ...]:
+        free, own = _unpenalised(data, lax.stop_gradient(coef), settings)
+        own = jnp.where((gamma == 1) & (own != Status.INVALID_INPUT.value), status, own)
+        own = jnp.where((gamma >= 0) & (gamma <= 1), own, Status.INVALID_INPUT.value)
+        return (
+            gamma * coef + (1 - gamma) * free.coef,
+            gamma * intercept + (1 - gamma) * free.intercept,
+            jnp.where(status == Status.CONVERGED.value, own, status),
+            free.n_steps,
+        )
+
+    return jax.vmap(relax)(*rows)
+
+
 def _unpenalised(
     data: Data, start: Float[Array, "p *T"], settings: Settings
 ) -> tuple[PathResult, Int[Array, ""]]:
@@ -117,16 +133,13 @@ def _unpenalised(
     support = (start != 0).reshape(len(start), -1).any(axis=1)
     model = replace(
         data.model,
-        penalty_weight=jnp.where(support, 0, jnp.inf).astype(start.dtype),
+        penalty_weight=jnp.where(support, 0, start.dtype.type(jnp.inf)),
         l1_ratio=None,
-        groups=None,
-        group_sparsity=None,
+        penalty=L1Penalty(),
         may_have_unpenalised=True,
     )
     data = data._replace(model=model)
-    result = unwrap(fit)(
-        data, jnp.ones((), start.dtype), replace(settings, warm_start=start.ravel())
-    )
+    result = fit(data, jnp.ones((), start.dtype), replace(settings, warm_start=start.ravel()))
 
     # Dependent columns leave a minimum without a certificate, but its gradient shows it.
     problem, units = build_problem(lax.stop_gradient(data))

@@ -16,6 +16,7 @@ from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import dot, dot_rows, epsilon, safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.sums import centred_rows
 
 _MOST_NEWTON_STEPS, _PROXIMAL_STEPS = 30, 6
 
@@ -61,7 +62,7 @@ def as_groups(problem: Problem) -> tuple[Groups, Basis]:
     length, is_used, largest = penalty.partition.largest, problem.norm > 0, penalty.partition.maxima
     unit = jnp.where(is_used, jnp.where(penalty.l1 > 0, penalty.l1, problem.norm), 0)
     if loss.fit_intercept:
-        features -= dot(features, loss.weight / loss.weight.sum())[:, None]
+        features = centred_rows(features, loss.weight)
     features *= safe_divide(1, unit)[:, None] * jnp.sqrt(loss.weight)[None]
     columns, unit_by_group = features.reshape(-1, length, loss.rows), unit.reshape(-1, length)
     gram = jax.vmap(dot_rows)(columns, columns)

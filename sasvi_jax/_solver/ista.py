@@ -3,6 +3,10 @@
 The step 1/L comes from backtracking. L starts at one column's curvature, rises when a move meets
 more, and falls slowly otherwise. The Lipschitz constant of all the columns would also count those
 that never move, and can be thousands of times larger.
+
+ISTA, FISTA and the backtracking are from Beck and Teboulle, "A fast iterative shrinkage-
+thresholding algorithm for linear inverse problems" (2009). The restart is the gradient scheme of
+O'Donoghue and Candès, "Adaptive restart for accelerated gradient schemes" (2015).
 """
 
 from functools import partial
@@ -14,7 +18,7 @@ from jaxtyping import Array, Bool, Int
 
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.indexing import choose
-from sasvi_jax._problem.duality import relative_gap
+from sasvi_jax._problem.duality import relative_gap, stopping_gap
 from sasvi_jax._problem.iterate import evaluate, objective, residual
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide
@@ -30,7 +34,7 @@ _STEPS_PER_CHECK = 20
 _IDLE_CHECKS = 25
 
 
-class _Motion(NamedTuple):
+class Motion(NamedTuple):
     coef: Features
     fitted: Vector
     velocity: Features
@@ -42,12 +46,24 @@ class _Motion(NamedTuple):
 def proximal_descent(
     problem: Problem, coef: Features, lam: Scalar, tol: Scalar, budget: Array, accelerated: bool
 ) -> tuple[Features, Int[Array, ""]]:
-    """Runs until the gap is below `tol`, `budget` steps are spent, or nothing improves."""
+    """`descend` from rest, to β and the steps taken."""
+    start = at_rest(coef, problem.matvec(coef))
+    motion, steps, _ = descend(problem, start, lam, tol, budget, accelerated)
+    return motion.coef, steps
+
+
+def descend(
+    problem: Problem, motion: Motion, lam: Scalar, tol: Scalar, budget: Array, accelerated: bool
+) -> tuple[Motion, Int[Array, ""], Bool[Array, ""]]:
+    """Runs until the gap is below `tol` or nothing improves, or else until `budget` is spent.
+
+    Xβ is computed afresh, first and last. It also returns the steps taken, and whether it is done.
+    """
     step = partial(_step, problem, lam, accelerated)
-    State = tuple[_Motion, Scalar, Progress, Array]
+    State = tuple[Motion, Scalar, Progress, Array, Bool[Array, ""]]
 
     def run_and_check(state: State) -> State:
-        motion, gap, progress, steps = state
+        motion, gap, progress, steps, _ = state
         # The first trip only checks the start.
         stride = jnp.where(gap < jnp.inf, jnp.minimum(budget - steps, _STEPS_PER_CHECK), 0)
         motion = loops.fori_loop(0, stride, lambda _, motion: step(motion), motion)
@@ -58,35 +74,36 @@ def proximal_descent(
         gap = relative_gap(
             problem, point._replace(error_scale=error_scale, fit_error=0 * lam), lam, tol
         )
-        progress = progress.after(gap, objective(problem, point, lam))
-        return motion._replace(fitted=fitted), gap, progress, steps + stride
-
-    def unfinished(state: State) -> Bool[Array, ""]:
-        _, gap, progress, steps = state
-        is_stalled = progress.is_stalled_after(steps // _STEPS_PER_CHECK, _IDLE_CHECKS)
+        progress, steps = progress.after(gap, objective(problem, point, lam)), steps + stride
+        # Rounding alone leaves a gap of twice this. Near it, no wait can meet a `tol` below γ.
+        noise = error_scale * problem.total(jnp.abs(motion.coef) * problem.unit_error)
+        floor = jnp.where(tol < problem.rounding, 4 * noise / problem.null_objective, 0)
+        is_stalled = progress.is_stalled_after(steps // _STEPS_PER_CHECK, _IDLE_CHECKS, floor)
         # The margin keeps rounding in the caller's own check from undoing a narrow success.
-        return (gap > 0.9 * tol) & (steps < budget) & ~is_stalled
+        is_short = gap > 0.9 * stopping_gap(problem, tol, progress.objective)
+        return motion._replace(fitted=fitted), gap, progress, steps, is_stalled | ~is_short
 
     infinity = jnp.full((), jnp.inf, problem.dtype)
-    state = _at_rest(problem, coef), infinity, no_progress(problem.dtype), jnp.int32(0)
-    motion, _, _, steps = loops.while_loop(unfinished, run_and_check, state)
-    return motion.coef, steps
+    state = motion, infinity, no_progress(problem.dtype), jnp.int32(0), jnp.bool_(False)
+    state = loops.while_loop(lambda s: ~s[4] & (s[3] < budget), run_and_check, state)
+    return state[0], state[3], state[4]
 
 
 def fixed_descent(
     problem: Problem, coef: Features, lam: Scalar, steps: int, accelerated: bool
 ) -> Features:
     """Takes exactly this many steps, and checks nothing in between."""
-    step, start = partial(_step, problem, lam, accelerated), loops.alike(_at_rest(problem, coef))
+    step = partial(_step, problem, lam, accelerated)
+    start = loops.varying_like(at_rest(coef, problem.matvec(coef)))
     return lax.scan(lambda motion, _: (step(motion), None), start, length=steps)[0].coef
 
 
-def _at_rest(problem: Problem, coef: Features) -> _Motion:
-    fitted, zero = problem.matvec(coef), jnp.zeros((), problem.dtype)
-    return _Motion(coef, fitted, jnp.zeros_like(coef), jnp.zeros_like(fitted), zero, zero + 1)
+def at_rest(coef: Features, fitted: Vector) -> Motion:
+    zero = jnp.zeros((), coef.dtype)
+    return Motion(coef, fitted, jnp.zeros_like(coef), jnp.zeros_like(fitted), zero, zero + 1)
 
 
-def _step(problem: Problem, lam: Scalar, accelerated: bool, motion: _Motion) -> _Motion:
+def _step(problem: Problem, lam: Scalar, accelerated: bool, motion: Motion) -> Motion:
     """β ← prox(β + Xᵀr / L). If the move meets more curvature than L, only L changes."""
     loss, bound = problem.loss, problem.spectral_bound
     momentum = motion.age / (motion.age + 3) if accelerated else 0.0
@@ -105,9 +122,7 @@ def _step(problem: Problem, lam: Scalar, accelerated: bool, motion: _Motion) -> 
         met -= problem.rounding * loss.inner(fitted_lead, fitted_lead) / 2
         age = jnp.where(problem.total(stiffness * move * velocity) < 0, 0, age + 1)
     lipschitz = jnp.maximum(_FALL * motion.lipschitz, 1)
-    taken = _Motion(
-        coef, motion.fitted + fitted_velocity, velocity, fitted_velocity, age, lipschitz
-    )
+    taken = Motion(coef, motion.fitted + fitted_velocity, velocity, fitted_velocity, age, lipschitz)
 
     # If rounding in the momentum is the cause, no L is large enough, but a restart cures it.
     is_mild = met <= _MOST_RISE * allowed

@@ -25,6 +25,7 @@ from sasvi_jax._problem.numerics import dot, dot_rows, epsilon, safe_divide
 from sasvi_jax._problem.partition import Partition, Runs
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.sums import centred_rows
 from sasvi_jax._solver.nonnegative import nonnegative_minimum
 from sasvi_jax._solver.ridge_systems import Factored, System, ridge_system
 
@@ -74,7 +75,7 @@ def _quadratic_model(problem: Problem, start: Iterate, unit: Features, lam: Scal
     weight = jnp.maximum(loss.curvature(start.predictor), epsilon(problem.dtype) * loss.metric)
     weight, features = weight[::tasks], getattr(problem.design, "inner", problem.design).features
     if loss.fit_intercept:
-        features -= dot(features, weight / weight.sum())[:, None]
+        features = centred_rows(features, weight)
     features *= jnp.sqrt(weight)[None] / unit[::tasks, None]
     ridge = jnp.zeros_like(unit) if penalty.l2 is None else lam * penalty.l2 / unit**2
     return ridge_system(features, ridge[::tasks], penalty.may_have_unpenalised)
@@ -123,9 +124,10 @@ def _minimise(
         is_done = is_lower & ((point.miss <= leeway) | is_stuck)
 
         def newton() -> Scales:
-            penalised = jnp.where(is_free, 0, point.u)
-            curvature = _curvature(partition, factored, penalised.reshape(-1, tasks))
-            return _newton_step(curvature, norms(point.u), point, lam, leeway, backend)
+            u = jnp.where(is_free, 0, point.u / lam).reshape(-1, tasks)
+            return _newton_step(
+                partition, factored, point, u, norms(point.u) / lam, leeway, backend
+            )
 
         def backtrack() -> Scales:
             return state.best.d + (state.trial - state.best.d) / _BACKTRACK
@@ -153,21 +155,25 @@ def _curvature(
 
 
 def _newton_step(
-    curvature: Float[Array, "groups groups"],
-    group_norms: Scales,
+    partition: Partition,
+    factored: Factored,
     at: _Point,
-    lam: Scalar,
+    u: Float[Array, "k T"],
+    levels: Scales,
     leeway: Scalar,
     backend: Backend,
 ) -> Scales:
-    """The minimum over d ≥ 0 of f's quadratic model."""
+    """The minimum over d ≥ 0 of the quadratic model of f / λ².
+
+    u and its norms, the `levels`, are in units of λ, since their own squares may vanish.
+    """
     # For one group of orthonormal columns, 1/‖u‖ is linear in d. Scaled so, the step is then exact.
     # The scale tends to 1 on the support, which keeps Newton's rate.
-    softer = jnp.minimum(jnp.sqrt(lam * (group_norms + lam) / 2) / group_norms, 2)
-    damping = jnp.maximum(64 * epsilon(lam.dtype), 1e-4 * jnp.minimum(at.miss, 1))
-    curvature = softer[:, None] * curvature * softer[None]
-    descent = (group_norms - lam) * (group_norms + lam) / 2
-    return nonnegative_minimum(curvature, descent, at.d, leeway * lam**2 / 4, damping, backend)
+    softer = jnp.minimum(jnp.sqrt((levels + 1) / 2) / levels, 2)
+    curvature = _curvature(partition, factored, u * partition.spread(softer).reshape(u.shape))
+    damping = jnp.maximum(64 * epsilon(u.dtype), 1e-4 * jnp.minimum(at.miss, 1))
+    descent = (levels - 1) * (levels + 1) / 2
+    return nonnegative_minimum(curvature, descent, at.d, leeway / 4, damping, backend)
 
 
 def _descend_towards(

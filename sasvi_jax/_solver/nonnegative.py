@@ -5,8 +5,8 @@ from functools import partial
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from sasvi_jax._execution import loops
 from sasvi_jax._execution.backend import Backend
+from sasvi_jax._execution.lockstep import IsGoing, if_going
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import dot
 from sasvi_jax._solver.pivoting import Conditions, Walk, pivot_along
@@ -25,15 +25,18 @@ def nonnegative_minimum(
     budget = one_row + 4 * start.size
     pivots = backend.fuse(partial(pivot_along, one_row=True, backend=backend))
 
-    def one_pass(state: tuple[Walk, Array]) -> tuple[Walk, Array]:
-        walk = state[0]._replace(tableau=make_room(state[0].tableau, backend))
+    def one_pass(state: tuple[Walk, Array], is_going: IsGoing) -> tuple[Walk, Array]:
+        walk = state[0]._replace(tableau=make_room(state[0].tableau, backend, is_going))
         slope = descent / scale - dot(walk.coef - origin, gram)
-        return pivots(walk, slope, conditions, zero[None], budget, jnp.int32(1)), state[1] + 1
+        end = if_going(is_going, jnp.int32(1))
+        return pivots(walk, slope, conditions, zero[None], budget, end), state[1] + 1
 
     def unfinished(state: tuple[Walk, Array]) -> Array:
         walk, passes = state
         return (walk.row == 0) & (walk.steps[0] < budget[0]) & (passes < 4 + start.size // 4)
 
     walk = Walk(new_tableau(gram), origin, origin > 0, jnp.int32(0), one_row, origin[None])
-    found = loops.while_loop(unfinished, one_pass, (walk, jnp.int32(0)))[0].coef
-    return jnp.maximum(found, 0) / scale
+    walk, _ = backend.while_loop(
+        unfinished, one_pass, (walk, jnp.int32(0)), lambda x: x[0].matrices
+    )
+    return jnp.maximum(walk.coef, 0) / scale

@@ -1,5 +1,7 @@
 """A primal active-set method for an ℓ₁-penalised quadratic, one pivot a step.
 
+It follows Osborne, Presnell and Turlach, "On the LASSO and its dual" (2000).
+
 The swept features, with their signs fixed, define a face on which the objective is a quadratic.
 Between steps:
 
@@ -21,9 +23,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution import loops
 from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.indexing import choose, entry, gather, put
+from sasvi_jax._execution.indexing import choose, entry, gather
+from sasvi_jax._execution.lockstep import IsGoing, if_going, put_if_going
 from sasvi_jax._execution.static import static
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon
@@ -59,6 +61,10 @@ class Walk(NamedTuple):
     steps: Int[Array, " b"]
     solutions: Float[Array, "b k"]
 
+    @property
+    def matrices(self) -> tuple[Array, ...]:
+        return *self.tableau.matrices, self.solutions
+
 
 class _State(NamedTuple):
     walk: Walk
@@ -84,7 +90,7 @@ def pivot_along(
     stops_at_zero = (weight > 0) | conditions.positive
     most_trips = 3 * walk.tableau.scales.size + lambdas.size
 
-    def step(state: _State) -> _State:
+    def step(state: _State, is_going: IsGoing) -> _State:
         (tableau, coef, inherited, row, steps, solutions), ahead, slope, penalty_slope, index, _ = (
             state
         )
@@ -116,7 +122,7 @@ def pivot_along(
         is_blocked = ~is_inherited & (fraction != 1)
         enters = pivots & ~leaves & is_independent & ~is_blocked
         changes = enters | leaves
-        tableau = pivot(tableau, index, values, changes)
+        tableau = pivot(tableau, index, values, changes, is_going)
         travelled = jnp.where(changes, amount, fraction * amount)
         on_arrival = jnp.where(leaves, lam * push - amount, own_ahead - travelled * curvature)
         correlation = jnp.where(here, on_arrival, ahead - travelled * values)
@@ -125,7 +131,7 @@ def pivot_along(
         penalty_slope = jnp.where(here, push, penalty_slope)
 
         # Next: the start's support, then a feature that leaves, then the worst violator.
-        leaving = jnp.where(stops_at_zero & (coef == 0) & ~waits, jnp.inf, 0)
+        leaving = jnp.where(stops_at_zero & (coef == 0) & ~waits, dtype.type(jnp.inf), 0)
         urgency = jnp.where(tableau.swept, leaving, conditions.excess(coef, ahead, lam))
         urgency = jnp.where(inherited, jnp.inf, urgency)
         following = lax.argmax(urgency, 0, jnp.int32)
@@ -135,11 +141,12 @@ def pivot_along(
             rate = jnp.where(changes, jnp.where(leaves, own_slope, own_slope + push) / diagonal, 0)
             own_slope = jnp.where(leaves, -push - rate, rate)
             slope = jnp.where(here & changes, own_slope, slope - rate * values)
-            solutions = put(solutions, row, coef)
+            solutions = put_if_going(is_going, solutions, row, coef)
         steps += is_at(row, steps.size) & pivots & ~is_inherited
         walk = Walk(tableau, coef, inherited, row, steps, solutions)
         if not one_row:
-            face = walk, ahead, slope, conditions, lambdas, jnp.where(is_solved, end, 0)
+            last = if_going(is_going, jnp.where(is_solved, end, 0))
+            face = walk, ahead, slope, conditions, lambdas, last
             walk, ahead = backend.either(lambda: face[:2], lambda: _coast(*face))
             fall = entry(lambdas, walk.row) - entry(lambdas, walk.row + 1)
             ahead += jnp.where(is_solved, fall, 0) * slope
@@ -160,7 +167,7 @@ def pivot_along(
     ahead = jnp.where(swept, newton, correlation + newton)
     slope = jnp.zeros_like(ahead) if one_row else -multiply(tableau, penalty_slope)
     state = _State(walk, ahead, slope, penalty_slope, jnp.int32(size), jnp.int32(0))
-    return loops.while_loop(unfinished, step, state).walk
+    return backend.while_loop(unfinished, step, state, lambda state: state.walk.matrices).walk
 
 
 def _coast(

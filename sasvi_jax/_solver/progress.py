@@ -21,10 +21,13 @@ class Progress(NamedTuple):
         return self.idle >= _IDLE_ROUNDS
 
     def is_stalled_after(
-        self, checks: Int[Array, ""], patience: int = _IDLE_ROUNDS
+        self, checks: Int[Array, ""], patience: int = _IDLE_ROUNDS, floor: Array | float = 0.0
     ) -> Bool[Array, ""]:
-        """A solve that has taken long to come this far may also pause for long."""
-        is_at_precision = self.gap < 64 * epsilon(self.gap.dtype)
+        """A solve that has taken long to come this far may also pause for long.
+
+        It gets no such time at the precision of the dtype, or below a `floor` on the gap.
+        """
+        is_at_precision = (self.gap < 64 * epsilon(self.gap.dtype)) | (self.gap < floor)
         return self.idle >= jnp.where(is_at_precision, _IDLE_ROUNDS + 1, patience + checks // 2)
 
     def after(self, gap: Scalar, objective: Scalar, negligible: Array | float = 0.0) -> "Progress":

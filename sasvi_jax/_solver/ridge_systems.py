@@ -45,9 +45,20 @@ def _by_features(features: Float[Array, "k n"], ridge: Float[Array, " k"]) -> Sy
         root = _cholesky(unit)
 
         def resist(directions: Columns | None) -> Float[Array, "m m"]:
-            pushed = hessian if directions is None else dot(hessian, directions)
-            yielded = _forward(root, scale * pushed)
-            whole = pushed if directions is None else dot(directions.T, pushed)
+            """With K = H + D⁻¹, M is both H − HK⁻¹H and D⁻¹ − D⁻¹K⁻¹D⁻¹.
+
+            Each feature takes the form with the smaller terms, since the other one cancels.
+            """
+            is_stiff = (d * diagonal > 1)[:, None]
+            if directions is None:
+                of_ridge = jnp.diag(jnp.where(is_stiff[:, 0], 1 / d, 0))
+                of_loss = jnp.where(is_stiff.T, 0, hessian)
+                whole = jnp.where(is_stiff, of_ridge, of_loss)
+            else:
+                of_ridge = jnp.where(is_stiff, directions / d[:, None], 0)
+                of_loss = dot(hessian, jnp.where(is_stiff, 0, directions))
+                whole = dot(directions.T, jnp.where(is_stiff, of_ridge, of_loss))
+            yielded = _forward(root, scale * (of_loss - of_ridge))
             return whole - dot(yielded.T, yielded)
 
         return Factored(lambda right: scale * _solve(root, scale * right), resist)

@@ -3,6 +3,7 @@
 With the set A swept and the rest I, the tableau holds -G_AA⁻¹, G_IA G_AA⁻¹ and the Schur
 complement of I. Sweeping a feature in or out is a rank-one update. Updates wait in a short list
 and are then applied by one matrix product, so a pivot reads O(k) numbers and not k².
+The operator is described by Goodnight, "A tutorial on the SWEEP operator" (1979).
 """
 
 from functools import reduce
@@ -15,9 +16,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.indexing import count, entry, indices_of, put
+from sasvi_jax._execution.batching import max_over_lanes
+from sasvi_jax._execution.indexing import count, entry, indices_of
+from sasvi_jax._execution.lockstep import IsGoing, if_going, put_if_going
 from sasvi_jax._problem.gram import products_of_rows
 from sasvi_jax._problem.numerics import dot, epsilon
+from sasvi_jax._problem.sums import centred_rows
 
 _PANEL = 16
 
@@ -36,6 +40,10 @@ class Tableau(NamedTuple):
     def is_full(self) -> Bool[Array, ""]:
         return self.waiting == self.scales.size
 
+    @property
+    def matrices(self) -> tuple[Array, Array]:
+        return self.base, self.updates
+
 
 def smallest_pivot(dtype: Any) -> float:
     """Below this a column counts as dependent: sweeping it would cost most of the digits."""
@@ -46,7 +54,7 @@ def weighted_gram(
     features: Float[Array, "k n"], weight: Float[Array, " n"], centred: bool
 ) -> Square:
     if centred:
-        features = features - dot(features, weight / weight.sum())[:, None]
+        features = centred_rows(features, weight)
     return products_of_rows(features * jnp.sqrt(weight)[None], tiled_from=700)
 
 
@@ -57,7 +65,7 @@ def unit_gram(gram: Square, ridge: Small | None, damping: Array | float) -> tupl
     squares = squares if ridge is None else squares + ridge
     scale = jnp.sqrt(jnp.where(squares > 0, squares, 1))
     inverse = 1 / scale
-    diagonal = jnp.where(squares > 0, 1 + damping, 0).astype(gram.dtype)
+    diagonal = jnp.where(squares > 0, jnp.asarray(1 + damping, gram.dtype), 0)
     return jnp.where(on_diagonal, diagonal[None], gram * inverse[:, None] * inverse[None]), scale
 
 
@@ -90,25 +98,31 @@ def multiply(tableau: Tableau, vector: Small) -> Small:
 
 
 def pivot(
-    tableau: Tableau, index: Int[Array, ""], values: Small, wanted: Bool[Array, ""]
+    tableau: Tableau,
+    index: Int[Array, ""],
+    values: Small,
+    wanted: Bool[Array, ""],
+    is_going: IsGoing = True,
 ) -> Tableau:
     """If `wanted`, sweeps feature `index` in or out. `values` is its column."""
     here = is_at(index, values.size)
     update = jnp.where(here, jnp.where(tableau.swept, values + 1, values - 1), values)
     scale = jnp.where(wanted, 1 / entry(values, index), 0)
     return tableau._replace(
-        updates=put(tableau.updates, tableau.waiting, update),
+        updates=put_if_going(is_going, tableau.updates, tableau.waiting, update),
         scales=jnp.where(is_at(tableau.waiting, tableau.scales.size), scale, tableau.scales),
         waiting=tableau.waiting + wanted.astype(jnp.int32),
         swept=tableau.swept ^ (here & wanted),
     )
 
 
-def make_room(tableau: Tableau, backend: Backend) -> Tableau:
+def make_room(tableau: Tableau, backend: Backend, is_going: IsGoing = True) -> Tableau:
     """Applies the updates if the list is full."""
     scaled = tableau.updates * tableau.scales[:, None]
     return tableau._replace(
-        base=backend.subtract_product(tableau.base, scaled, tableau.updates, tableau.is_full),
+        base=backend.subtract_product(
+            tableau.base, scaled, tableau.updates, if_going(is_going, tableau.is_full)
+        ),
         scales=jnp.where(tableau.is_full, 0, tableau.scales),
         waiting=jnp.where(tableau.is_full, 0, tableau.waiting),
     )
@@ -119,21 +133,25 @@ def sweep_to(tableau: Tableau, wanted: Bool[Array, " k"], backend: Backend) -> T
     floor = smallest_pivot(tableau.base.dtype)
     State = tuple[Tableau, Bool[Array, " k"]]
 
-    def step(state: State) -> State:
+    def step(state: State, is_going: IsGoing) -> State:
         tableau, pending = state
         leaving_first = pending * (1 + tableau.swept.astype(jnp.int32))
         index = lax.argmax(leaving_first, 0, jnp.int32)
         values = column(tableau, index)
         allowed = entry(tableau.swept, index) | (entry(values, index) > floor)
-        return pivot(tableau, index, values, allowed), pending & ~is_at(index, pending.size)
+        return pivot(tableau, index, values, allowed, is_going), pending & ~is_at(
+            index, pending.size
+        )
 
-    def fill(state: State) -> State:
-        state = make_room(state[0], backend), state[1]
-        return loops.while_loop(lambda s: s[1].any() & ~s[0].is_full, step, state)
+    def fill(state: State, is_going: IsGoing) -> State:
+        state = make_room(state[0], backend, is_going), state[1]
+        return backend.while_loop(lambda s: s[1].any() & ~s[0].is_full, step, state, large)
 
-    return loops.while_loop(lambda state: state[1].any(), fill, (tableau, tableau.swept ^ wanted))[
-        0
-    ]
+    def large(state: State) -> Any:
+        return state[0].matrices
+
+    start = tableau, tableau.swept ^ wanted
+    return backend.while_loop(lambda state: state[1].any(), fill, start, large)[0]
 
 
 def swept_in_panels(gram: Square, wanted: Bool[Array, " k"]) -> Tableau:
@@ -153,4 +171,5 @@ def swept_in_panels(gram: Square, wanted: Bool[Array, " k"]) -> Tableau:
         base = full.base - dot((full.updates * full.scales[:, None]).T, full.updates)
         return tableau._replace(base=base, swept=full.swept)
 
-    return loops.fori_loop(0, -(-count(wanted) // _PANEL), sweep_panel, new_tableau(gram))
+    panels = -(-max_over_lanes(count(wanted)) // _PANEL)  # one of padding changes nothing
+    return loops.fori_loop(0, panels, sweep_panel, new_tableau(gram))

@@ -12,8 +12,12 @@ def explain_failure(
     tol: float,
     *,
     standardize: bool,
+    cause: str | None = None,
 ) -> str:
-    """`reached_tol` is each fit's gap in the units of `tol`, and has the dtype of the fit."""
+    """`reached_tol` is each fit's gap in the units of `tol`, and has the dtype of the fit.
+
+    `cause` explains a stall, if rounding does not.
+    """
     worst = reached_tol[status != sj.Status.CONVERGED].max()
     has_gap = bool(np.isfinite(worst))
     sentences = [
@@ -23,7 +27,9 @@ def explain_failure(
     ]
     if (status == sj.Status.MAX_STEPS).any():
         sentences.append("The iterations ran out: increase max_iter.")
-    if (status == sj.Status.STALLED).any() or not has_gap:
+    if cause is not None:
+        sentences.append(f"{cause[0].upper()}{cause[1:]}.")
+    elif (status == sj.Status.STALLED).any() or not has_gap:
         remedies = {
             "pass float64 data": reached_tol.dtype == np.float32,
             "set standardize=True if the columns differ greatly in scale": not standardize,

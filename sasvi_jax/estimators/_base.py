@@ -2,6 +2,9 @@
 
 import warnings
 from abc import ABCMeta, abstractmethod
+from inspect import currentframe
+from itertools import takewhile
+from traceback import walk_stack
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -15,7 +18,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 import sasvi_jax as sj
-from sasvi_jax._execution.threads import usable_cores
+from sasvi_jax._execution.machine import usable_cores
 from sasvi_jax.estimators import _programs
 from sasvi_jax.estimators._advice import explain_failure
 from sasvi_jax.estimators._padding import SMALL_SHAPE, Matrix, pad_last_axis
@@ -84,18 +87,17 @@ class PenalizedLinearModel(BaseEstimator, metaclass=ABCMeta):
     def _solve(
         self,
         data: TrainingSet,
-        alpha: float,
+        alpha: Any,  # or one for each target, of which all or none are 0
         l1_ratio: float,
         warm_start: Float[np.ndarray, "*targets p"] | None = None,
     ) -> Fit:
         if warm_start is None:  # zeros, so that cold and warm fits share a program
             warm_start = np.zeros((*data.y.shape[:-1], self.n_features_in_))
         warm_start = pad_last_axis(warm_start.astype(data.y.dtype), data.X.shape[1])
-        data, alpha = (data, alpha) if alpha else (unpenalized(data), 1.0)
+        data, alpha = (data, alpha) if np.any(alpha) else (unpenalized(data), 1.0)
         settings = self._settings(data, l1_ratio)
-        result = _programs.solve(data, settings, float(alpha), warm_start, workers_for(self.n_jobs))
-        result = jax.device_get(result)
-        self._report(result.status, result.gap, "The fit")
+        result = _programs.solve(data, settings, alpha, warm_start, workers_for(self.n_jobs))
+        self._report(result.status, result.gap, "The fit", data)
         return self._unpadded(result, data)
 
     def _unpadded(self, result: sj.PathResult, data: TrainingSet) -> Fit:
@@ -107,7 +109,11 @@ class PenalizedLinearModel(BaseEstimator, metaclass=ABCMeta):
         )
 
     def _report(
-        self, status: Int[ArrayLike, "*fits"], gap: Float[ArrayLike, "*fits"], subject: str
+        self,
+        status: Int[ArrayLike, "*fits"],
+        gap: Float[ArrayLike, "*fits"],
+        subject: str,
+        data: TrainingSet,
     ) -> None:
         """Raise for invalid input, and warn once if any fit did not converge."""
         status, gap = np.asarray(status), np.asarray(gap)
@@ -115,13 +121,25 @@ class PenalizedLinearModel(BaseEstimator, metaclass=ABCMeta):
             raise ValueError(f"X, y, alpha or a weight is too large or small for {gap.dtype}")
         if (status != sj.Status.CONVERGED).any():
             reached = np.asarray(gap / self._gap_per_tol)
-            reason = explain_failure(status, reached, self.tol, standardize=self.standardize)
-            warnings.warn(f"{subject} did not converge: {reason}", ConvergenceWarning, stacklevel=4)
+            cause = None
+            if (status == sj.Status.STALLED).any():
+                cause = _programs.cause_of_stall(data, self._settings(data, 1.0))
+            reason = explain_failure(
+                status, reached, self.tol, standardize=self.standardize, cause=cause
+            )
+            warn(f"{subject} did not converge: {reason}", ConvergenceWarning)
 
     def _linear_predictor(self, X: Any) -> Float[np.ndarray, "n *targets"]:
         # In NumPy, so that no batch size ever waits for a compile.
         check_is_fitted(self)
         return validate_for_prediction(self, X) @ self.coef_.T + self.intercept_
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the line that has called the estimator."""
+    names = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
+    own = takewhile(lambda name: name.startswith("sasvi_jax."), names)
+    warnings.warn(message, category, stacklevel=len(list(own)) + 1)
 
 
 def workers_for(n_jobs: int | None) -> int:

@@ -144,7 +144,7 @@ class SparseLogisticRegression(_Classifier):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit dense or sparse X to any two labels."""
         check_parameters(self, FIXED_POSITIVE_ALPHA)
-        X, y = validate_for_fit(self, X, y)
+        X, y = validate_for_fit(self, X, y, sample_weight)
         labels, weights = self._encode(y, sample_weight)
 
         with precision_of(X):
@@ -209,7 +209,7 @@ class SparseLogisticRegressionCV(_Classifier, CrossValidatedModel):
     ) -> Self:
         """Fit X to any two labels. `groups` and `params` are as in `ElasticNetCV`."""
         check_parameters(self, CROSS_VALIDATED_POSITIVE_ALPHAS)
-        X, y = validate_for_fit(self, X, y)
+        X, y = validate_for_fit(self, X, y, sample_weight)
         labels, weights = self._encode(y, sample_weight)
         splits = self._splits(X, y, sample_weight, groups, params)
 
@@ -219,8 +219,8 @@ class SparseLogisticRegressionCV(_Classifier, CrossValidatedModel):
             for fold, counts in enumerate(train):
                 part = f"the training part of split {fold} of cv"
                 _require_both_classes(data.y, counts * data.sample_weight, part)
-            self.log_loss_path_ = self._select(data, (train, test)).squeeze()
-            self._store(self._solve(data, self.alpha_, self.l1_ratio_))
+            self.log_loss_path_, fit = self._search(data, (train, test))
+            self._store(fit)
         return self
 
 

@@ -14,7 +14,7 @@ from sklearn.utils.validation import validate_data
 
 import sasvi_jax as sj
 from sasvi_jax._execution.threads import map_on_threads
-from sasvi_jax._path.sizes import gram_pays_for
+from sasvi_jax._path.route import gram_saves_work
 from sasvi_jax.estimators._base import STEPS_PER_ITERATION, precision_of, workers_for
 from sasvi_jax.estimators._parameters import CODER, check_values
 
@@ -63,7 +63,7 @@ def sparse_encode(
         positive: whether the codes must not be negative.
 
     Returns:
-        The codes, of shape (n_samples, n_components) and with the dtype of X.
+        The codes, of shape (n_samples, n_components). They are float32 if both inputs are.
     """
     X = check_array(X, dtype=_DTYPES)
     options: dict[str, Any] = {
@@ -155,7 +155,7 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return options
 
     def _design(self, atoms: Atoms) -> Any:
-        if not gram_pays_for((atoms.shape[1], len(atoms)), atoms.dtype, 1, _MANY_CODES):
+        if not gram_saves_work((atoms.shape[1], len(atoms)), atoms.dtype, 1, _MANY_CODES):
             return atoms.T
         known, design = _PREPARED.get(self, (None, None))
         if known is None or known.dtype != atoms.dtype or not np.array_equal(known, atoms):
@@ -174,15 +174,14 @@ def _check_options(owner: str, algorithm: str, options: dict[str, Any]) -> None:
 
 
 def _checked_atoms(dictionary: Any, X: np.ndarray) -> Atoms:
-    atoms = check_array(
-        dictionary, dtype=X.dtype if X.dtype in _DTYPES else float, input_name="dictionary"
-    )
+    """In the wider dtype of the two, which is that of the codes."""
+    atoms = check_array(dictionary, dtype=_DTYPES, input_name="dictionary")
     if atoms.shape[1] != X.shape[1]:
         raise ValueError(
             "Dictionary and X have different numbers of features: "
             f"dictionary.shape: {atoms.shape} X.shape{X.shape}"
         )
-    return atoms
+    return atoms if X.dtype == np.float32 else atoms.astype(float, copy=False)
 
 
 def _encode(
@@ -195,6 +194,7 @@ def _encode(
     init: Any = None,
     progress: bool = False,
 ) -> Float[np.ndarray, "samples atoms"]:
+    X = X.astype(design.dtype, copy=False)
     if init is not None and (init := check_array(init, dtype=X.dtype)).shape != (
         len(X),
         design.shape[1],

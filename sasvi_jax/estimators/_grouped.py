@@ -27,7 +27,7 @@ class GroupLasso(_Grouped, ElasticNet):  # type: ignore[misc]
     Parameters
     ----------
     groups : array of shape (n_features,) or int, default=1
-        An integer label for each feature, or the size of groups of neighbouring features.
+        An integer or a string for each feature, or the size of groups of neighbouring features.
     group_sparsity : float in [0, 1), default=0
         With τ for this, a group's norm is τ‖β_g‖₁/√size + (1 − τ)‖β_g‖, the sparse group Lasso.
     penalty_weight : array of shape (n_groups,), default=None

@@ -14,8 +14,10 @@ from sasvi_jax.estimators._validation import validate_for_fit
 
 
 class _MultiTask(SharedSupport):
-    def _validate(self, X: Any, y: Any) -> tuple[Any, Float[np.ndarray, "n targets"]]:
-        X, y = validate_for_fit(self, X, y, multi_output=True, y_numeric=True)
+    def _validate(
+        self, X: Any, y: Any, sample_weight: Any
+    ) -> tuple[Any, Float[np.ndarray, "n targets"]]:
+        X, y = validate_for_fit(self, X, y, sample_weight, multi_output=True, y_numeric=True)
         if y.ndim == 1:
             single = type(self).__name__.replace("MultiTask", "")
             raise ValueError(f"For mono-task outputs, use {single}")

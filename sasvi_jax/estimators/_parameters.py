@@ -58,6 +58,7 @@ FIXED_POSITIVE_ALPHA: dict[str, Requirement] = FIXED_ALPHA | {
     "alpha": (_is_positive, "a finite positive number"),
 }
 CROSS_VALIDATED: dict[str, Requirement] = _SHARED | {
+    "alpha_per_target": _FLAG,
     "eps": (_is_positive, "a finite positive number"),
     "alphas": (
         lambda value: _is_count(value) or _is_list_of(_is_non_negative, value),

@@ -48,7 +48,7 @@ class _Path(Regressor, GridModel):
             data = training_set(X, targets, np.ones(len(y)), None)
             grid = np.sort(self._grid(data, self.l1_ratio))[::-1]
             result = self._along_grid(_programs.path, data, self.l1_ratio, grid)
-        self._report(result.status, result.gap, "A fit on the path")
+        self._report(result.status, result.gap, "A fit on the path", data)
         fit = self._unpadded(result, data)
         coefs = np.moveaxis(fit.coef, 0, -1).reshape(*y.shape[1:], X.shape[1], -1)
         return grid, coefs, fit.dual_gap, fit.n_iter.tolist()

@@ -23,7 +23,7 @@ from sasvi_jax.estimators._training_set import (
     fold_counts,
     training_set,
 )
-from sasvi_jax.estimators._validation import validate_for_fit
+from sasvi_jax.estimators._validation import finite_where_ignored, validate_for_fit
 
 
 class _PoissonModel(RegressorMixin, PenalizedLinearModel):
@@ -49,7 +49,9 @@ class _PoissonModel(RegressorMixin, PenalizedLinearModel):
         y = check_array(y, ensure_2d=False, dtype=X.dtype, input_name="y")
         if y.min() < 0:
             raise ValueError(f"y must not hold a negative count, but holds {y.min():g}")
-        data = training_set(X, y, checked_sample_weight(sample_weight, len(y)), self.penalty_weight)
+        weight = checked_sample_weight(sample_weight, len(y))
+        data = training_set(X, y, weight, self.penalty_weight)
+        offset = finite_where_ignored(offset, weight)
         offset = np.zeros(len(y)) if offset is None else _checked_offset(offset, len(y))
         return data._replace(offset=pad_last_axis(offset.astype(X.dtype), len(data.y)))
 
@@ -109,7 +111,7 @@ class SparsePoissonRegression(_PoissonModel):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Fit dense or sparse X to the counts y. `offset` is the logarithm of each exposure."""
         check_parameters(self, FIXED_POSITIVE_ALPHA)
-        X, y = validate_for_fit(self, X, y, y_numeric=True)
+        X, y = validate_for_fit(self, X, y, sample_weight, y_numeric=True)
         with precision_of(X):
             data = self._training_set(X, y, sample_weight, offset)
             self._store(self._solve(data, self.alpha, self.l1_ratio))
@@ -162,12 +164,12 @@ class SparsePoissonRegressionCV(_PoissonModel, CrossValidatedModel):
     ) -> Self:
         """Fit X to the counts y. `groups` and `params` are as in `ElasticNetCV`."""
         check_parameters(self, CROSS_VALIDATED_POSITIVE_ALPHAS)
-        X, y = validate_for_fit(self, X, y, y_numeric=True)
+        X, y = validate_for_fit(self, X, y, sample_weight, y_numeric=True)
         splits = self._splits(X, y, sample_weight, groups, params)
         with precision_of(X):
             data = self._training_set(X, y, sample_weight, offset)
-            self.deviance_path_ = self._select(data, fold_counts(splits, len(y), data)).squeeze()
-            self._store(self._solve(data, self.alpha_, self.l1_ratio_))
+            self.deviance_path_, fit = self._search(data, fold_counts(splits, len(y), data))
+            self._store(fit)
         return self
 
 

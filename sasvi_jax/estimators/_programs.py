@@ -1,43 +1,32 @@
-"""The compiled programs behind the estimators.
+"""The estimators' calls of the core. None warns, so that an estimator can, in its own terms."""
 
-Under `jit` the solver reports through `status` and not by warnings, which leaves the estimators
-free to warn in scikit-learn's terms. The core's own `jit`s are unwrapped: they would keep a trace
-of every shape long after its program was dropped.
-"""
-
-from dataclasses import dataclass, field, replace
-from functools import partial
-from inspect import unwrap
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
 import sasvi_jax as sj
 from sasvi_jax._execution.threads import map_on_threads
 from sasvi_jax._fit.grid import checked_lambda_max
 from sasvi_jax._fit.run import fit
-from sasvi_jax._fit.shared_design import with_gram
+from sasvi_jax._fit.stalls import blame_unpenalised
+from sasvi_jax._inputs.cost import announce_fit
 from sasvi_jax._inputs.data import check_data
-from sasvi_jax._inputs.prepared import gram_of
 from sasvi_jax._inputs.settings import check_settings
-from sasvi_jax._path.sizes import gram_pays_for
 from sasvi_jax._problem.data import Data
-from sasvi_jax._selection.cross_validation import validate_with_status
-from sasvi_jax.estimators._program_cache import bounded_jit
+from sasvi_jax._selection.fold_scores import Scores, most_held_out, score_folds
 from sasvi_jax.estimators._training_set import Folds, TrainingSet
 
+Table = Float[np.ndarray, "L folds *targets"]
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Settings:
-    """The static fields choose a program; the others change without a compile."""
 
-    loss: str = field(metadata={"static": True})
-    fit_intercept: bool = field(metadata={"static": True})
-    standardize: bool = field(metadata={"static": True})
-    positive: bool = field(metadata={"static": True})
+class Settings(NamedTuple):
+    loss: str
+    fit_intercept: bool
+    standardize: bool
+    positive: bool
     l1_ratio: float | None  # None is the pure Lasso, which has a faster program
     tol: float
     max_steps: int
@@ -46,93 +35,133 @@ class Settings:
 def solve(
     data: TrainingSet,
     settings: Settings,
-    alpha: float,
+    alpha: Float[ArrayLike, "*targets"],
     warm_start: Float[ArrayLike, "*targets columns"],
     workers: int | None,
 ) -> sj.PathResult:
-    """The fit at one alpha, with a leading axis of targets if y has one."""
-    if data.y.ndim == 1 or settings.loss == "multitask":
-        return _solve_one(data, settings, alpha, warm_start)
-    is_plain = data.groups is None and not isinstance(data.X, sj.SparseDesign)
-    if is_plain and gram_pays_for(data.X.shape, data.X.dtype, 1, len(data.y)):
-        data = data._replace(
-            gram=jax.block_until_ready(_gram(data._replace(y=data.y[0]), settings))
-        )
+    """The fit at one alpha, or one for each target, with an axis of targets if y has one."""
 
-    def solve_target(y: Any, start: Any) -> sj.PathResult:
-        return _solve_one(data._replace(y=y), settings, alpha, start)
+    def solve_target(y: Any, start: Any, alpha: Any) -> sj.PathResult:
+        start = None if settings.loss in ("logistic", "poisson") else start.T
+        return _fit(data._replace(y=y), settings, alpha, start)
 
-    return map_on_threads(solve_target, 0, ((data.y, warm_start), {}), workers=workers)
+    if not _has_targets(data, settings):
+        return _on_host(solve_target(data.y, warm_start, _as_y(data, alpha)), settings)
+    arguments: Any = (data.y, warm_start, np.broadcast_to(_as_y(data, alpha), len(data.y))), {}
+    return _on_host(map_on_threads(solve_target, 0, arguments, workers=workers), settings)
 
 
-@bounded_jit
-def _solve_one(data: TrainingSet, settings: Settings, alpha: float, start: Any) -> sj.PathResult:
-    return _fit(data, settings, alpha, None if settings.loss in ("logistic", "poisson") else start)
-
-
-@bounded_jit
-def _gram(data: TrainingSet, settings: Settings) -> Any:
-    return unwrap(gram_of)(data.X, data.sample_weight, settings.fit_intercept)
-
-
-@bounded_jit
 def path(data: TrainingSet, settings: Settings, alphas: Float[ArrayLike, " L"]) -> sj.PathResult:
-    return _fit(data, settings, alphas, None)
+    return _on_host(_fit(data, settings, _as_y(data, alphas), None), settings)
 
 
-@bounded_jit
-def alpha_max(data: TrainingSet, settings: Settings) -> Float[Array, ""]:
-    return unwrap(checked_lambda_max)(_checked(data, settings))
+def alpha_max(data: TrainingSet, settings: Settings) -> Float[np.ndarray, "*targets"]:
+    def of_target(y: Any) -> Any:
+        return checked_lambda_max(_checked(data._replace(y=y), settings))
+
+    each = jax.vmap(of_target) if _has_targets(data, settings) else of_target
+    return np.asarray(each(data.y), float)
+
+
+def cause_of_stall(data: TrainingSet, settings: Settings) -> str | None:
+    first = data._replace(y=data.y[0]) if _has_targets(data, settings) else data
+    return blame_unpenalised(_checked(first, settings))
 
 
 def cross_validate(
     data: TrainingSet,
     settings: Settings,
-    alphas: Float[ArrayLike, " L"],
+    alphas: Float[np.ndarray, "L *targets"],
     folds: Folds,
     workers: int | None,
-) -> tuple[Float[Array, "L folds"], Int[Array, "L folds"], Float[Array, "L folds"]]:
-    """The held-out loss, the status and the gap of each fit. A chunk is one fold."""
-    score = partial(_score_fold, data, settings, alphas)
-    scores = map_on_threads(score, 0, (folds, {}), chunk_size=1, workers=workers)
-    return jax.tree.map(np.transpose, jax.device_get(scores))
+) -> tuple[Table, Int[np.ndarray, "L folds *targets"], Table]:
+    """The held-out loss, the status and the gap of each fit."""
+    held_out = most_held_out(folds[1])
+
+    def of_target(y: Any, alphas: Any) -> Scores:
+        scores = _scores(data._replace(y=y), settings, alphas, folds, held_out)
+        return scores._replace(last_fit=None)
+
+    if _has_targets(data, settings):
+        arguments: Any = (data.y, alphas.T), {}
+        scores = jax.device_get(map_on_threads(of_target, 0, arguments, workers=workers))
+    else:
+        scores = _by_fold(data, settings, alphas, folds, held_out, workers)
+    return scores.loss.T, scores.status.T, scores.gap.T
 
 
-@bounded_jit
-def _score_fold(
-    data: TrainingSet, settings: Settings, alphas: Any, train: Any, test: Any
-) -> tuple[Float[Array, " L"], Int[Array, " L"], Float[Array, " L"]]:
+def solve_as_a_fold(
+    data: TrainingSet, settings: Settings, alphas: Any, folds: Folds
+) -> sj.PathResult:
+    """The fit at the last alpha, by the program that has scored the folds: it compiles nothing."""
+    everything = np.ones((1, len(data.sample_weight)), data.y.dtype)
+    scores = _by_fold(data, settings, alphas, (everything, everything), most_held_out(folds[1]), 1)
+    return _on_host(jax.tree.map(lambda field: field[0], scores.last_fit), settings)
+
+
+def _scores(data: TrainingSet, settings: Settings, alphas: Any, folds: Any, held_out: int) -> Any:
     checked = _checked(data, settings)
-    arguments = checked, alphas, _limits(checked, settings, None), train[None], test[None]
-    result, status = unwrap(validate_with_status)(*arguments)
-    return result.fold_loss[0], status[0], result.gap[0]
+    limits = check_settings(checked, tol=settings.tol, max_steps=settings.max_steps)
+    announce_fit(checked, alphas.size, limits, len(folds[0]))
+    return score_folds(checked, alphas, limits, folds, held_out=held_out)[0]
 
 
-def _limits(checked: Data, settings: Settings, start: Any) -> Any:
-    limits = check_settings(
-        checked, tol=settings.tol, max_steps=settings.max_steps, warm_start=start
-    )
-    return replace(limits, only_cpu=jax.default_backend() == "cpu")
+def _by_fold(
+    data: TrainingSet,
+    settings: Settings,
+    alphas: Any,
+    folds: Folds,
+    held_out: int,
+    workers: int | None,
+) -> Any:
+    """A chunk is one fold."""
+
+    def score(*fold: Any) -> Scores:
+        return _scores(data, settings, alphas, fold, held_out)
+
+    arguments: Any = tuple(part[:, None] for part in folds), {}
+    scores = map_on_threads(score, 0, arguments, chunk_size=1, workers=workers)
+    return jax.tree.map(lambda field: np.asarray(field)[:, 0], scores)
 
 
 def _fit(data: TrainingSet, settings: Settings, alphas: Any, start: Any) -> sj.PathResult:
+    checked = _checked(data, settings)
+    limits = check_settings(
+        checked, tol=settings.tol, max_steps=settings.max_steps, warm_start=start
+    )
+    return fit(checked, alphas, limits)
+
+
+def _as_y(data: TrainingSet, alphas: Any) -> np.ndarray:
+    with np.errstate(over="ignore"):  # the status reports an infinite alpha
+        return np.asarray(alphas, data.y.dtype)
+
+
+def _has_targets(data: TrainingSet, settings: Settings) -> bool:
+    """Whether each row of y is a problem of its own."""
+    return data.y.ndim == 2 and settings.loss != "multitask"
+
+
+def _on_host(result: Any, settings: Settings) -> sj.PathResult:
     """The targets come before the features, as in scikit-learn."""
-    checked, start = _checked(data, settings), None if start is None else start.T
-    result = unwrap(fit)(checked, alphas.astype(checked.y.dtype), _limits(checked, settings, start))
+    result = jax.device_get(result)
     return result._replace(coef=result.coef.mT) if settings.loss == "multitask" else result
 
 
 def _checked(data: TrainingSet, settings: Settings) -> Data:
-    model = {
-        "l1_ratio": 1.0 if settings.l1_ratio is None else settings.l1_ratio,
+    options = {
         "fit_intercept": settings.fit_intercept,
         "standardize": settings.standardize,
         "positive": settings.positive,
         "sample_weight": data.sample_weight,
         "penalty_weight": data.penalty_weight,
         "groups": data.groups,
-        "group_sparsity": 0.0 if data.group_sparsity is None else data.group_sparsity,
+        "group_sparsity": data.group_sparsity or 0.0,
         "offset": data.offset,
     }
-    checked = check_data(data.X, data.y.T, model, settings.loss)
-    return checked if data.gram is None else with_gram(checked, data.gram)
+    checked = check_data(data.X, data.y.T, options, settings.loss)
+    # A search over `l1_ratio` or the weights keeps one program, whatever their values are.
+    ratio: Any = settings.l1_ratio and np.asarray(settings.l1_ratio, checked.y.dtype)
+    has_weights = data.penalty_weight is not None
+    model = replace(checked.model, l1_ratio=ratio, may_have_unpenalised=has_weights)
+    return checked._replace(model=model)

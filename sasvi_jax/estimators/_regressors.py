@@ -4,8 +4,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from jaxtyping import Float
+from scipy import sparse
 from sklearn.base import MultiOutputMixin
-from sklearn.utils import check_array
+from sklearn.utils import Tags, check_array
 from sklearn.utils.metadata_routing import UNUSED
 
 from sasvi_jax.estimators._base import precision_of
@@ -101,7 +102,7 @@ class ElasticNet(MultiOutputMixin, Regressor):
         Input is checked whatever `check_input` says.
         """
         check_parameters(self, FIXED_ALPHA)
-        X, y = self._validate(X, y)
+        X, y = self._validate(X, y, sample_weight)
         y = check_array(y, ensure_2d=False, dtype=X.dtype, input_name="y")
         weights = checked_sample_weight(sample_weight, len(y))
         is_column = y.shape[1:] == (1,) and self._loss != "multitask"
@@ -115,8 +116,8 @@ class ElasticNet(MultiOutputMixin, Regressor):
         self._store(fit._replace(intercept=fit.intercept[None]) if is_column else fit)
         return self
 
-    def _validate(self, X: Any, y: Any) -> tuple[Any, Any]:
-        return validate_for_fit(self, X, y, multi_output=True, y_numeric=True)
+    def _validate(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any]:
+        return validate_for_fit(self, X, y, sample_weight, multi_output=True, y_numeric=True)
 
     def _starting_point(self, shape: tuple[int, ...]) -> Float[np.ndarray, "*targets p"] | None:
         if not (self.warm_start and hasattr(self, "coef_")):
@@ -177,7 +178,11 @@ class ElasticNetCV(Regressor, CrossValidatedModel):
     fit_intercept, max_iter, tol, positive, standardize, penalty_weight
         As in `ElasticNet`. Means and scales come from each fold's training part alone.
     n_jobs : int, default=None
-        The number of folds that are solved at once. None is all cores.
+        The number of cores that solve folds or targets. None is all.
+    alpha_per_target : bool, default=False
+        Accept a y of shape (n_samples, n_targets), and give each target the search and the fit
+        that it would get alone. Each attribute then has a first axis of targets, except for
+        `alphas_` if the grid was given.
     precompute, copy_X, verbose, random_state, selection
         Accepted and ignored.
 
@@ -194,6 +199,7 @@ class ElasticNetCV(Regressor, CrossValidatedModel):
     """
 
     path = staticmethod(enet_path)
+    alpha_per_target = False  # for estimators that were stored without it
 
     def __init__(
         self,
@@ -214,6 +220,7 @@ class ElasticNetCV(Regressor, CrossValidatedModel):
         selection: str = "cyclic",
         standardize: bool = False,
         penalty_weight: Any = None,
+        alpha_per_target: bool = False,
     ) -> None:
         self.l1_ratio = l1_ratio
         self.eps = eps
@@ -231,24 +238,39 @@ class ElasticNetCV(Regressor, CrossValidatedModel):
         self.selection = selection
         self.standardize = standardize
         self.penalty_weight = penalty_weight
+        self.alpha_per_target = alpha_per_target
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output |= bool(self.alpha_per_target)
+        return tags
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **params: Any
     ) -> Self:
         """Fit dense or sparse X to y. `groups` and routed `params` go to the splitter."""
         check_parameters(self, CROSS_VALIDATED)
-        X, y = self._validate(X, y)
+        X, y = self._validate(X, y, sample_weight)
         weights = checked_sample_weight(sample_weight, len(y))
         splits = self._splits(X, y, sample_weight, groups, params)
 
         with precision_of(X):
             data = self._training_set(X, y, weights)
-            self.mse_path_ = self._select(data, fold_counts(splits, len(y), data)).squeeze()
-            self._store(self._solve(data, self.alpha_, self.l1_ratio_))
+            self.mse_path_, fit = self._search(data, fold_counts(splits, len(y), data))
+            self._store(fit)
         return self
 
-    def _validate(self, X: Any, y: Any) -> tuple[Any, Any]:
-        return validate_for_fit(self, X, y, y_numeric=True)
+    def _validate(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any]:
+        if self.alpha_per_target:
+            X, y = validate_for_fit(self, X, y, sample_weight, multi_output=True, y_numeric=True)
+            return X, y.toarray() if sparse.issparse(y) else y
+        shape: Any = getattr(y, "shape", ())
+        if len(shape) == 2 and shape[1] > 1:
+            raise ValueError(
+                f"y should be a 1d array, but has shape {shape}. LassoCV and ElasticNetCV fit each "
+                "column with alpha_per_target=True, and MultiTaskLassoCV gives all one support"
+            )
+        return validate_for_fit(self, X, y, sample_weight, y_numeric=True)
 
 
 class LassoCV(ElasticNetCV):
@@ -277,5 +299,6 @@ class LassoCV(ElasticNetCV):
         selection: str = "cyclic",
         standardize: bool = False,
         penalty_weight: Any = None,
+        alpha_per_target: bool = False,
     ) -> None:
         super().__init__(**arguments(locals()), l1_ratio=1.0)

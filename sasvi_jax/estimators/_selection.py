@@ -1,6 +1,7 @@
 """The search over alpha and l1_ratio that the cross-validated estimators share."""
 
 from collections.abc import Iterable
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -12,14 +13,18 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping, process_routing
 
+from sasvi_jax._fit.grid_ends import falls_beyond
 from sasvi_jax.estimators import _programs
-from sasvi_jax.estimators._base import workers_for
+from sasvi_jax.estimators._base import Fit, warn, workers_for
 from sasvi_jax.estimators._grid import GridModel
-from sasvi_jax.estimators._training_set import Folds, TrainingSet
+from sasvi_jax.estimators._training_set import Folds, TrainingSet, unpenalized
 
 
 class CrossValidatedModel(GridModel):
     cv: Any
+    l1_ratio_: Any  # this and the two alphas are arrays if each target has its own
+    alpha_: Any
+    alpha_1se_: Any
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Ask for what the splitter asks for, beside the estimator's own requests."""
@@ -47,10 +52,19 @@ class CrossValidatedModel(GridModel):
         splitter = check_cv(self.cv, y, classifier=is_classifier(self))
         return splitter.split(X, y, routed.pop("groups", groups), **routed)
 
-    def _select(self, data: TrainingSet, folds: Folds) -> Float[np.ndarray, "ratios L folds"]:
-        """Set `alphas_`, `alpha_`, `alpha_1se_` and `l1_ratio_`; return the held-out losses."""
+    def _search(self, data: TrainingSet, folds: Folds) -> tuple[np.ndarray, Fit]:
+        """Set `alphas_`, `alpha_`, `alpha_1se_` and `l1_ratio_`, for each target that has its own.
+
+        Returns the held-out losses, as `mse_path_` has them, and the final fit.
+        """
         ratios = np.atleast_1d(np.asarray(self.l1_ratio, dtype=float))
+        targets = () if self._loss == "multitask" else data.y.shape[:-1]
         grids = np.array([self._grid(data, ratio) for ratio in ratios])
+        shown = grids if isinstance(self.alphas, Integral) and len(grids) > 1 else grids[0]
+        if targets and isinstance(self.alphas, Integral):
+            shown = np.moveaxis(shown, -1, 0)
+        elif targets:
+            grids = np.repeat(grids[..., None], len(data.y), axis=-1)
         runs = [
             self._along_grid(
                 _programs.cross_validate, data, ratio, grid, folds, workers_for(self.n_jobs)
@@ -60,14 +74,57 @@ class CrossValidatedModel(GridModel):
         losses, status, gap = jax.tree.map(lambda *fields: np.stack(fields), *runs)
         if not np.isfinite(losses).all():
             raise ValueError(f"X, y, alphas or a weight is too large or small for {data.y.dtype}")
-        self._report(status, gap, "A fit in cross-validation")
+        self._report(status, gap, "A fit in cross-validation", data)
 
-        # Folds count equally, as in scikit-learn; `sj.cross_validate` weights them by size.
-        mean = losses.mean(axis=-1)
-        row, best = np.unravel_index(mean.argmin(), mean.shape)
-        standard_error = losses[row, best].std() / np.sqrt(max(1, losses.shape[-1] - 1))
-        self.l1_ratio_ = float(ratios[row])
-        self.alpha_ = float(grids[row, best])
-        self.alpha_1se_ = float(grids[row, mean[row] <= mean[row, best] + standard_error].max())
-        self.alphas_ = grids if isinstance(self.alphas, Integral) and len(grids) > 1 else grids[0]
-        return losses
+        self.alphas_ = shown
+        if targets:
+            grids, losses = (np.moveaxis(each, -1, 0) for each in (grids, losses))
+            choices = zip(*map(partial(_choose, ratios), grids, losses), strict=True)
+            self.l1_ratio_, self.alpha_, self.alpha_1se_, is_short = map(np.array, choices)
+            losses, fit = np.array([x.squeeze() for x in losses]), self._solve_each_target(data)
+        else:
+            self.l1_ratio_, self.alpha_, self.alpha_1se_, is_short = _choose(ratios, grids, losses)
+            losses, fit = losses.squeeze(), self._solve_as_a_fold(data, folds)
+        if np.any(is_short):
+            remedy = "lower eps" if isinstance(self.alphas, Integral) else "add lower alphas"
+            whose = f" for {np.sum(is_short)} of {np.size(is_short)} targets" * len(targets)
+            warn(f"The held-out loss is still falling at the least alpha{whose}: {remedy}.")
+        return losses, fit
+
+    def _solve_as_a_fold(self, data: TrainingSet, folds: Folds) -> Fit:
+        # As many alphas as the folds had, so that their program serves.
+        length = np.count_nonzero((np.atleast_2d(self.alphas_)[0] == 0) == (self.alpha_ == 0))
+        own, alpha = (data, self.alpha_) if self.alpha_ else (unpenalized(data), 1.0)
+        alphas, settings = (
+            np.full(length, alpha, data.y.dtype),
+            self._settings(data, self.l1_ratio_),
+        )
+        result = _programs.solve_as_a_fold(own, settings, alphas, folds)
+        self._report(result.status, result.gap, "The fit", own)
+        return self._unpadded(result, data)
+
+    def _solve_each_target(self, data: TrainingSet) -> Fit:
+        """Together, as far as they have chosen the same model."""
+        models = np.stack([self.l1_ratio_, self.alpha_ == 0], axis=1)
+        distinct, labels = np.unique(models, axis=0, return_inverse=True)
+        fits = [
+            self._solve(data._replace(y=data.y[labels == k]), self.alpha_[labels == k], ratio)
+            for k, (ratio, _) in enumerate(distinct)
+        ]
+        places = np.argsort(np.argsort(labels, kind="stable"))
+        return jax.tree.map(lambda *fields: np.concatenate(fields)[places], *fits)
+
+
+def _choose(
+    ratios: Float[np.ndarray, " R"],
+    grids: Float[np.ndarray, "R L"],
+    losses: Float[np.ndarray, "R L folds"],
+) -> tuple[Any, Any, Any, Any]:
+    """The best l1_ratio and alpha, the alpha within one standard error, and a short grid."""
+    # Folds count equally, as in scikit-learn; `sj.cross_validate` weights them by size.
+    mean = losses.mean(axis=-1)
+    row, best = np.unravel_index(mean.argmin(), mean.shape)
+    standard_error = losses[row, best].std() / np.sqrt(max(1, losses.shape[-1] - 1))
+    sparse = grids[row, mean[row] <= mean[row, best] + standard_error].max()
+    is_short = grids[row].all() and falls_beyond(grids[row], mean[row])
+    return float(ratios[row]), float(grids[row, best]), float(sparse), is_short

@@ -35,7 +35,6 @@ class TrainingSet(NamedTuple):
     groups: Groups | None = None
     group_sparsity: float | None = None
     offset: Float[np.ndarray, " rows"] | None = None
-    gram: Any = None  # shared by the columns of a 2-D y
 
 
 def training_set(

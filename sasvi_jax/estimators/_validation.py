@@ -6,19 +6,33 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import validate_data
 
+from sasvi_jax._inputs.model import with_ignored_rows_filled
 from sasvi_jax._inputs.sparse_entries import check_indices, merged_entries
 
 _SPARSE_FORMATS = ["csc", "csr", "coo"]
 
 
-def validate_for_fit(estimator: Any, X: Any, y: Any, **options: Any) -> tuple[Any, Any]:
+def validate_for_fit(
+    estimator: Any, X: Any, y: Any, sample_weight: Any = None, **options: Any
+) -> tuple[Any, Any]:
     dtypes = [np.float64, np.float32]
-    X = _safe_to_cast(X)
+    X, y = _safe_to_cast(X), finite_where_ignored(y, sample_weight)
     return validate_data(estimator, X, y, accept_sparse=_SPARSE_FORMATS, dtype=dtypes, **options)
 
 
 def validate_for_prediction(estimator: Any, X: Any) -> Any:
     return validate_data(estimator, _safe_to_cast(X), accept_sparse=_SPARSE_FORMATS, reset=False)
+
+
+def finite_where_ignored(given: Any, sample_weight: Any) -> Any:
+    """A row of weight 0 may hold NaN or infinity. Any other fault is left to the checks."""
+    if sample_weight is None:
+        return given
+    values, weight = np.asarray(given), np.asarray(sample_weight)
+    fits = weight.ndim == 1 and weight.shape == values.shape[:1] and weight.dtype.kind in "biuf"
+    if not (fits and values.dtype.kind == "f") or np.isfinite(values).all():
+        return given
+    return with_ignored_rows_filled(np, values, weight)
 
 
 def _safe_to_cast(X: Any) -> Any:

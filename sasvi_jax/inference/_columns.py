@@ -2,19 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution.batching import map_in_groups
 from sasvi_jax._execution.indexing import take
+from sasvi_jax._execution.machine import default_device
 from sasvi_jax._execution.program import is_eager, program
-from sasvi_jax._execution.threads import default_chunk_size, map_on_threads, usable_cores
-from sasvi_jax._fit.run import fit_in_chunk
+from sasvi_jax._execution.threads import map_on_threads
+from sasvi_jax._fit.run import fit
 from sasvi_jax._inputs.arrays import (
     real_array,
     require_finite,
@@ -22,14 +22,16 @@ from sasvi_jax._inputs.arrays import (
     static_flag,
     working_dtype,
 )
+from sasvi_jax._inputs.cost import announce_fit
 from sasvi_jax._inputs.prepared import GramDesign
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.numerics import cast, safe_divide, safe_sqrt
+from sasvi_jax._problem.numerics import cast, epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.sums import row_sum
 
 _LEAST_ROWS = 3
-_ENTRIES = 2**22  # in a chunk, for each array that has p entries in every lane
+# In a chunk, for each array that has p entries in every lane.
+_CPU_ENTRIES, _DEVICE_ENTRIES = 2**22, 2**25
 
 
 def dense_matrix(X: Any, *dtypes: Any) -> Float[Any, "n p"]:
@@ -43,45 +45,68 @@ def dense_matrix(X: Any, *dtypes: Any) -> Float[Any, "n p"]:
     return X
 
 
-@partial(program, static=("centre", "standardize"))
-def prepared_columns(
-    X: Float[Array, "n p"], centre: bool, standardize: bool
-) -> tuple[Float[Array, "n p"], Float[Array, " p"]]:
-    """Centred and divided by their standard deviations, and those. A constant one becomes 0."""
+class Columns(NamedTuple):
+    """X, centred or not, with columns whose mean square is 1. A column without any size is 0."""
+
+    matrix: Float[Array, "n p"]
+    scale: Float[Array, " p"]  # what each was divided by
+    mean: Float[Array, " p"]
+    deviation: Float[Array, " p"]
+    resolution: Float[Array, ""]  # a smaller difference between columns may be only rounding
+
+
+def centred_columns(X: Float[Array, "n p"]) -> tuple[Array, Array, Array]:
+    """X less its means, the means, and the standard deviations. A constant column becomes 0."""
     rows, centred = len(X), X - X[:1]
-    centred -= row_sum(centred)[None] / rows
-    size = jnp.abs(centred).max(axis=0)  # squares could overflow
+    size = jnp.abs(centred).max(axis=0)  # sums and squares could overflow
+    shift = size * (row_sum(safe_divide(centred, size[None])) / rows)
+    centred -= shift[None]
     deviation = size * safe_sqrt(row_sum(safe_divide(centred, size[None]) ** 2) / rows)
-    deviation = deviation if standardize else jnp.ones_like(deviation)
-    return safe_divide(centred if centre else X, deviation[None]), deviation
+    return centred, X[0] + shift, deviation
+
+
+def unit_columns(X: Float[Array, "n p"], centre: bool | Bool[Array, ""]) -> Columns:
+    centred, mean, deviation = centred_columns(X)
+    size, eps = jnp.hypot(mean, deviation), epsilon(X.dtype)
+    scale = jnp.where(centre, deviation, size)
+    # Centring magnifies the rounding that the caller's columns already hold.
+    resolution = jnp.clip(eps * safe_divide(size, scale).max(), eps**0.75, eps**0.5)
+    matrix = safe_divide(jnp.where(centre, centred, X), scale[None])
+    return Columns(matrix, scale, mean, deviation, resolution)
 
 
 def on_the_others(data: Data, column: Int[Array, ""], lambdas: Any, settings: Settings) -> Any:
     """The fit of one column of `data` on all others."""
-    y, weight = _own_column(data.design.matrix, column)  # type: ignore[union-attr]
-    return fit_in_chunk(
-        Data(data.design, y, replace(data.model, penalty_weight=weight)), lambdas, settings
-    )
+    announce_fit(data, lambdas.size, settings)  # so that nothing is compiled for a trial chunk
+    y, weight = _own_column(data.design.matrix, column, data.model.penalty_weight)  # type: ignore[union-attr]
+    return fit(Data(data.design, y, replace(data.model, penalty_weight=weight)), lambdas, settings)
 
 
 @program
-def _own_column(matrix: Float[Array, "n p"], column: Int[Array, ""]) -> tuple[Array, Array]:
+def _own_column(
+    matrix: Float[Array, "n p"], column: Int[Array, ""], weight: Float[Array, " p"] | None
+) -> tuple[Array, Array]:
     is_own = jnp.arange(matrix.shape[1], dtype=jnp.int32) == column
-    return take(matrix, column), jnp.where(is_own, jnp.inf, 1).astype(matrix.dtype)
+    weight = jnp.where(is_own, jnp.inf, 1 if weight is None else weight)
+    return take(matrix, column), weight.astype(matrix.dtype)
 
 
-def over_batch(
-    function: Callable[[Any], Any], rows: Any, width: int, workers: Any, progress: Any
-) -> Any:
+def batch_runner(width: int, workers: Any, progress: Any) -> Callable[..., Any]:
     """`batched`, in chunks whose vectors of `width` entries stay small, also under `jit`."""
-    size, progress = len(jax.tree.leaves(rows)[0]), static_flag("progress", progress)
+    progress = static_flag("progress", progress)
     workers = None if workers is None else static_count("workers", workers)
-    chunk = default_chunk_size(size, workers or usable_cores(), _ENTRIES // width)
-    if is_eager():
-        return map_on_threads(function, 0, ((rows,), {}), chunk, workers, progress)
-    return map_in_groups(
-        lambda at: function(jax.tree.map(lambda x: jnp.asarray(x)[at], rows)), size, chunk
-    )
+
+    def run(function: Callable[[Any], Any], rows: Any) -> Any:
+        is_cpu = default_device().platform == "cpu"
+        largest = max((_CPU_ENTRIES if is_cpu else _DEVICE_ENTRIES) // width, 1)
+        if is_eager():
+            return map_on_threads(function, 0, ((rows,), {}), None, workers, progress, largest)
+        size = len(jax.tree.leaves(rows)[0])
+        return map_in_groups(
+            lambda at: function(jax.tree.map(lambda x: jnp.asarray(x)[at], rows)), size, largest
+        )
+
+    return run
 
 
 def column_numbers(width: int) -> Int[np.ndarray, " p"]:

@@ -30,6 +30,15 @@ def test_codes_match_scikit_learn(algorithm, positive):
     assert codes.flags.writeable
 
 
+@pytest.mark.parametrize(("of_data", "of_atoms"), [("f4", "f8"), ("f8", "f4"), slow("f4", "f4")])
+def test_codes_have_the_wider_dtype_of_the_two(of_data, of_atoms):
+    data, atoms = X.astype(of_data), ATOMS.astype(of_atoms)
+    expected = decomposition.sparse_encode(data.astype(float), atoms.astype(float), alpha=2.0)
+    codes = sparse_encode(data, atoms, alpha=2.0)
+    assert codes.dtype == np.result_type(data, atoms)
+    assert_allclose(codes, expected, atol=1e-8 if codes.dtype == float else 1e-2)
+
+
 def test_the_coder_prepares_its_dictionary_once(monkeypatch):
     built, build = [], sj.gram_design
     monkeypatch.setattr(sj, "gram_design", lambda X: built.append(None) or build(X))

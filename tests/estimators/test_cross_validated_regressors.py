@@ -1,4 +1,6 @@
 import threading
+import time
+import warnings
 
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sasvi_jax import estimators
 from sasvi_jax.estimators import ElasticNetCV, LassoCV, _programs
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The held-out loss is still falling")
 
 # Three folds and ten alphas throughout, which is one program.
 SEARCH = {"cv": 3, "alphas": 10, "tol": 1e-13, "max_iter": 100_000}
@@ -49,11 +51,19 @@ def assert_same_search(ours, theirs):
     ],
 )
 def test_matches_scikit_learn(name, options, weighted, regression, weights):
+    if "eps" in options:  # a mark would lose against that of the file
+        warnings.filterwarnings("ignore", "The held-out loss is still falling")
     ours, theirs = (
         getattr(module, name)(**SEARCH | options).fit(*regression, weights if weighted else None)
         for module in [estimators, linear_model]
     )
     assert_same_search(ours, theirs)
+
+
+def test_a_grid_that_ends_too_early_is_reported(regression):
+    with pytest.warns(UserWarning, match="still falling at the least alpha: lower eps"):
+        short = LassoCV(**SEARCH, eps=0.05).fit(*regression)
+    assert LassoCV(**SEARCH).fit(*regression).alpha_ < short.alpha_ == short.alphas_[-1]
 
 
 @pytest.mark.slow
@@ -120,13 +130,54 @@ def test_a_fold_without_weight_is_named(regression):
 
 @pytest.mark.slow
 def test_n_jobs_is_the_number_of_folds_in_work(monkeypatch):
-    X, threads, score = np.random.default_rng(0).normal(size=(50, 20)), set(), _programs._score_fold
-    monkeypatch.setattr(
-        _programs, "_score_fold", lambda *x: threads.add(threading.get_ident()) or score(*x)
-    )
+    X, score = np.random.default_rng(0).normal(size=(50, 20)), _programs._scores
+    in_work, counts = set(), []
+
+    def counted(*arguments):
+        in_work.add(threading.get_ident())
+        time.sleep(0.05)  # so that folds on other threads overlap with this one
+        counts.append(len(in_work))
+        scores = score(*arguments)
+        in_work.remove(threading.get_ident())
+        return scores
+
+    monkeypatch.setattr(_programs, "_scores", counted)
     alone = LassoCV(n_jobs=1).fit(X, X[:, 0])
-    assert len(threads) == 1
+    assert max(counts) == 1
     assert (LassoCV(n_jobs=3).fit(X, X[:, 0]).mse_path_ == alone.mse_path_).all()
-    assert len(threads) > 1
+    assert 1 < max(counts) <= 3
     with pytest.raises(ValueError, match="n_jobs"):
         LassoCV(n_jobs=0).fit(X, X[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("LassoCV", {}),
+        ("ElasticNetCV", {"l1_ratio": [0.05, 1]}),
+        ("ElasticNetCV", {"l1_ratio": [0.2, 0.7], "alphas": SHUFFLED_GRID}),
+    ],
+)
+@pytest.mark.slow
+def test_each_target_gets_the_search_of_scikit_learn(name, options, regression, weights):
+    X, y = regression
+    noise = np.random.default_rng(3).normal(size=len(y))
+    Y = np.c_[y, X.sum(axis=1) / 4 + 3 * noise, 10 * X[:, 7] + noise, y / 100]
+    ours = getattr(estimators, name)(**SEARCH | options, alpha_per_target=True).fit(X, Y, weights)
+    assert len(set(ours.alpha_)) > 2
+    for target, y in enumerate(Y.T):
+        theirs = getattr(linear_model, name)(**SEARCH | options).fit(X, y, weights)
+        for field in ["mse_path_", "alpha_", "coef_", "intercept_"]:
+            assert_allclose(getattr(ours, field)[target], getattr(theirs, field), atol=1e-5)
+        grid = ours.alphas_ if "alphas" in options else ours.alphas_[target]
+        assert_allclose(grid, theirs.alphas_)
+        assert ours.l1_ratio_[target] == getattr(theirs, "l1_ratio_", 1)
+    assert ours.predict(X).shape == Y.shape
+    assert np.all(ours.alpha_1se_ >= ours.alpha_)
+
+
+def test_several_targets_need_alpha_per_target(regression):
+    X, y = regression
+    with pytest.raises(ValueError, match="alpha_per_target=True"):
+        LassoCV().fit(X, np.c_[y, y])
+    assert np.ndim(LassoCV(**SEARCH, alpha_per_target=True).fit(X, y).alpha_) == 0

@@ -3,8 +3,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from sklearn import linear_model
+from numpy.testing import assert_allclose
+from sklearn import clone, linear_model
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
     parametrize_with_checks,
@@ -14,7 +16,7 @@ from sasvi_jax import estimators
 
 # Three folds, like the splits that some checks bring, so that they all share one program.
 ESTIMATORS = [estimators.Lasso()]
-SLOW_ESTIMATORS = [
+OTHER_ESTIMATORS = [
     estimators.ElasticNet(),
     estimators.LassoCV(cv=3, alphas=10),
     estimators.ElasticNetCV(cv=3, alphas=10),
@@ -23,8 +25,10 @@ SLOW_ESTIMATORS = [
     estimators.MultiTaskLasso(),
     estimators.MultiTaskElasticNet(),
     estimators.SparsePoissonRegression(),
-    estimators.SparsePoissonRegressionCV(cv=3, alphas=10),
     estimators.GroupLasso(0.1, groups=2, group_sparsity=0.5),
+]
+OTHER_SEARCHES = [
+    estimators.SparsePoissonRegressionCV(cv=3, alphas=10),
     estimators.SparseLogisticRegressionCV(cv=3, alphas=10),
     estimators.GroupLassoCV(groups=2, cv=3, alphas=10),
     estimators.MultiTaskLassoCV(cv=3, alphas=10),
@@ -38,15 +42,22 @@ def test_scikit_learn_check(estimator, check):
 
 
 @pytest.mark.slow
-@parametrize_with_checks(SLOW_ESTIMATORS)
+@parametrize_with_checks(OTHER_ESTIMATORS)
 def test_scikit_learn_check_of_the_other_estimators(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@parametrize_with_checks(OTHER_SEARCHES)
+def test_scikit_learn_check_of_the_other_searches(estimator, check):
     check(estimator)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
-    [*ESTIMATORS, *SLOW_ESTIMATORS],
+    [*ESTIMATORS, *OTHER_ESTIMATORS, *OTHER_SEARCHES],
     ids=lambda estimator: type(estimator).__name__,
 )
 def test_feature_names_are_kept_and_checked(estimator):
@@ -61,6 +72,8 @@ def test_parameters_and_defaults_are_scikit_learns(prefix, name):
     expected = {**theirs().get_params(), "standardize": False, "penalty_weight": None}
     if expected.pop("n_alphas", None):  # scikit-learn 1.8 still has this deprecated parameter
         expected["alphas"] = 100
+    if name in ("LassoCV", "ElasticNetCV"):
+        expected["alpha_per_target"] = linear_model.RidgeCV().alpha_per_target
     assert ours().get_params() == expected
     assert list(inspect.signature(ours.fit).parameters)[:4] == ["self", "X", "y", "sample_weight"]
 
@@ -80,3 +93,22 @@ for extra in ["estimators", "plots"]:
     output = subprocess.check_output([sys.executable, "-c", script], cwd=root, text=True)
     assert "sasvi-jax[estimators]" in output
     assert "sasvi-jax[plots]" in output
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", OTHER_ESTIMATORS, ids=lambda each: type(each).__name__)
+def test_a_row_of_weight_zero_may_hold_nan(estimator):
+    rng = np.random.default_rng(0)
+    X, weight = rng.normal(size=(30, 4)), 1.0 * (np.arange(30) != 7)
+    y = 1.0 * (X[:, :2] + rng.normal(size=(30, 2)) > 0)
+    y = y if "MultiTask" in type(estimator).__name__ else y[:, 0]
+    estimator, holed = clone(estimator), y.copy()
+    if hasattr(estimator, "alpha"):
+        estimator.set_params(alpha=0.01)
+    holed[7] = np.nan
+
+    expected = clone(estimator).fit(X, y, sample_weight=weight).coef_
+    assert expected.any()
+    assert_allclose(estimator.fit(X, holed, sample_weight=weight).coef_, expected, atol=1e-10)
+    with pytest.raises(ValueError, match="NaN"):
+        estimator.fit(X, holed, sample_weight=weight + 1)

@@ -25,6 +25,7 @@ def test_tasks_match_scikit_learn(tasks, name):
         ours.fit(tasks[0], tasks[1][:, 0])
 
 
+@pytest.mark.slow
 def test_cross_validated_tasks_match_scikit_learn(tasks):
     ours, theirs = (
         module.MultiTaskElasticNetCV(l1_ratio=[0.5, 1], alphas=10, cv=3, **EXACT).fit(*tasks)
@@ -44,6 +45,7 @@ def test_a_path_of_tasks_matches_scikit_learn(tasks):
 
 
 @pytest.mark.parametrize("copies", [1, 2], ids=["small", "past the shared shape"])
+@pytest.mark.slow
 def test_groups_against_the_convex_solver(regression, copies):
     X, y = np.hstack([regression[0] ** (1 + k) for k in range(copies)]), regression[1]
     labels = np.arange(X.shape[1]) % 7 * 2

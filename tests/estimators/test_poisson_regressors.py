@@ -14,8 +14,8 @@ Y = RNG.poisson(EXPOSURE * np.exp(X[:, 0] / 2))
 
 @pytest.mark.slow
 def test_ridge_with_an_offset_matches_scikit_learn_on_rates():
-    ours = SparsePoissonRegression(0.3, l1_ratio=0, tol=1e-10).fit(X, Y, offset=np.log(EXPOSURE))
-    theirs = PoissonRegressor(alpha=0.3 / EXPOSURE.mean(), tol=1e-10, solver="newton-cholesky")
+    ours = SparsePoissonRegression(0.3, l1_ratio=0, tol=1e-12).fit(X, Y, offset=np.log(EXPOSURE))
+    theirs = PoissonRegressor(alpha=0.3 / EXPOSURE.mean(), tol=1e-12, solver="newton-cholesky")
     theirs.fit(X, Y / EXPOSURE, EXPOSURE)
     assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
     assert_allclose(ours.predict(X, np.log(EXPOSURE)), EXPOSURE * theirs.predict(X), rtol=1e-4)
@@ -24,10 +24,27 @@ def test_ridge_with_an_offset_matches_scikit_learn_on_rates():
 
 
 @pytest.mark.slow
+def test_a_row_of_weight_zero_may_have_no_exposure():
+    offset, model = np.log(EXPOSURE), SparsePoissonRegression(0.3, tol=1e-12)
+    expected = model.fit(X[2:], Y[2:], offset=offset[2:]).coef_
+    offset[:2] = -np.inf, np.nan
+    assert_allclose(model.fit(X, Y, np.arange(90) >= 2, offset).coef_, expected, atol=1e-5)
+
+
+@pytest.mark.slow
 def test_the_search_scores_the_held_out_deviance():
     offset = np.log(EXPOSURE)
-    search = SparsePoissonRegressionCV(alphas=[3.0, 0.3], cv=3, tol=1e-9).fit(X, Y, offset=offset)
+    search = SparsePoissonRegressionCV(alphas=[3.0, 0.3], cv=3, tol=1e-12).fit(X, Y, offset=offset)
     train, test = next(KFold(3).split(X))
-    alone = SparsePoissonRegression(0.3, tol=1e-9).fit(X[train], Y[train], offset=offset[train])
+    alone = SparsePoissonRegression(0.3, tol=1e-12).fit(X[train], Y[train], offset=offset[train])
     deviance = mean_poisson_deviance(Y[test], alone.predict(X[test], offset[test]))
     assert search.deviance_path_[1, 0] == pytest.approx(deviance, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_huge_deviance_at_zero_does_not_end_the_fit_early():
+    rng = np.random.default_rng(2)
+    X = rng.normal(size=(150, 600))
+    y = rng.poisson(np.exp(4.5 * X[:, 0] + 3 * X[:, 3] - 2.5 * X[:, 7]))
+    coef = SparsePoissonRegression(alpha=1).fit(X, y).coef_
+    np.testing.assert_allclose(coef[[0, 3, 7]], [4.26, 2.85, -2.36], atol=0.02)

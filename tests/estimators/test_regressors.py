@@ -77,6 +77,7 @@ def test_sparse_input_gives_the_dense_fit_and_is_left_alone(layout, regression):
 
 
 @pytest.mark.parametrize("targets", [1, 5])
+@pytest.mark.slow
 def test_several_targets_match_scikit_learn(targets, regression):
     X, y = regression
     Y = np.column_stack([y, -2 * y, X[:, 7], y**2, np.ones_like(y)])[:, :targets]

@@ -14,7 +14,7 @@ from sasvi_jax.estimators import ElasticNet, ElasticNetCV, Lasso, LassoCV
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning:.*swapped")
 
-TIGHT = {"tol": 1e-12, "max_iter": 100_000}
+TIGHT = {"tol": 1e-13, "max_iter": 100_000}
 ALPHAS = [1.0, 0.1, 0.01]
 
 
@@ -56,6 +56,7 @@ def test_a_zero_among_the_alphas_is_least_squares(regression):
     assert_allclose(model.coef_, least_squares.fit(X, y).coef_)
 
 
+@pytest.mark.slow
 def test_eps_above_one_gives_a_rising_grid(regression):
     ours = LassoCV(eps=10, alphas=3, cv=3).fit(*regression)
     assert_allclose(ours.alphas_, linear_model.LassoCV(eps=10, alphas=3).fit(*regression).alphas_)
@@ -105,6 +106,7 @@ def test_other_metadata_needs_routing(regression):
         LassoCV().fit(*regression, site=np.arange(60))
 
 
+@pytest.mark.slow
 def test_a_warm_start_may_be_set_by_hand(regression):
     solution = Lasso(0.1, **TIGHT).fit(*regression).coef_
     model = Lasso(0.1, warm_start=True, tol=1)

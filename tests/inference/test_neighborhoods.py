@@ -29,6 +29,11 @@ def test_against_a_loop_of_lars():
     assert_array_equal(result.graph(5).toarray(), selects | selects.T)
     assert_array_equal(result.graph(5, "and").toarray(), selects & selects.T)
     assert result.graph(5, "and").dtype == result.graph(5).dtype == bool
+    mean = (expected[:, 5] + expected[:, 5].T) / 2
+    for combine in ("or", "and"):
+        weights, edges = result.graph(5, combine, weights=True), result.graph(5, combine)
+        assert_allclose(weights.toarray(), mean * edges.toarray(), atol=1e-7)
+        assert weights.nnz == edges.nnz
     assert "converged=320 of 320" in repr(result)
 
 

@@ -1,13 +1,14 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LogisticRegression
 
 import reference
 from checks import slow
 from sasvi_jax._inputs.data import check_data
-from sasvi_jax.inference import _stability, stability_selection
+from sasvi_jax.inference import StabilitySelection, _stability, stability_selection
+from sasvi_jax.inference._subsamples import shares
 from sasvi_jax.plots import plot_stability
 
 KEY, N, P = jax.random.key(0), 81, 150
@@ -113,6 +114,64 @@ def test_variants_find_the_signal_also_under_jit(options):
     assert_allclose(jax.jit(select)(X).path, result.path)
 
 
+def test_the_grid_goes_on_until_the_paths_are_full():
+    X, y = planted(0)
+    for size, last_ratio in [(0, 1e-2), (200, 1e-4), (2e4, 1e-6)]:
+        result = stability_selection(KEY, X, y + size * X[:, 0], max_features=8, n_subsamples=32)
+        assert result.lambdas[-1] / result.lambdas[0] == pytest.approx(last_ratio / 1.5)
+        assert np.flatnonzero(result.select(0.9)).tolist() == [0, 1, 2]
+    with pytest.warns(UserWarning, match="32 of 32 paths have fewer than max_features=8"):
+        stability_selection(KEY, X, y + 1e8 * X[:, 0], max_features=8, n_subsamples=32)
+
+
+@pytest.mark.slow
+def test_the_grid_goes_on_in_float32_and_under_jit():
+    X, y = planted(0)
+    X, y = np.float32(X), np.float32(y + 200 * X[:, 0])
+
+    def select(seed, y):
+        return stability_selection(seed, X, y, max_features=8, n_subsamples=32)
+
+    result, traced = select(3, y), jax.jit(select)(3, y)
+    assert np.flatnonzero(result.select(0.9)).tolist() == [0, 1, 2]
+    assert_allclose(traced.lambdas, result.lambdas, rtol=1e-6)
+    assert_allclose(traced.probability, result.probability, atol=1 / 32)
+
+
+def test_a_share_reaches_its_own_threshold():
+    counts, rest = np.arange(101, dtype=np.int32), [None] * 5
+    exact = jax.jit(lambda counts: shares(counts, 100, np.float32))(counts)
+    assert_array_equal(exact, np.float32(counts / 100))
+    for probability in (exact, np.float32(counts) * np.float32(0.01)):  # as older files hold it
+        result = StabilitySelection(probability, *rest)
+        for count in counts[1:]:
+            for threshold in (count / 100, int(count) / 100, np.float32(count / 100)):
+                assert_array_equal(result.select(threshold), counts >= count)
+
+
+def test_a_whole_number_is_a_seed():
+    X, y = planted(0)
+    options = {"max_features": 8, "n_subsamples": 32}
+    expected = stability_selection(jax.random.key(7), X, y, **options).path
+    for key in (7, np.int16(7), jax.random.PRNGKey(7)):
+        assert_array_equal(stability_selection(key, X, y, **options).path, expected)
+
+
+@pytest.mark.slow
+def test_a_limit_above_the_shapes_is_no_limit_and_compiles_three_programs(compilations):
+    X, y = planted(0)
+    result = stability_selection(0, X[:, :6], y, max_features=10**10, n_subsamples=8)
+    assert len(compilations) <= 3
+    assert result.n_selected == 6
+    assert result.converged.all()
+    assert np.all(result.probability == 1)
+
+
+def test_too_many_subsamples_are_refused():
+    with pytest.raises(MemoryError, match=r"n_subsamples=10000000000.* bytes.*lower n_subsamples"):
+        stability_selection(KEY, *planted(0), max_features=5, n_subsamples=10**10)
+
+
 def test_bad_arguments_are_named():
     X, y = planted(0)
     for message, arguments in {
@@ -123,3 +182,6 @@ def test_bad_arguments_are_named():
     }.items():
         with pytest.raises(ValueError, match=message):
             stability_selection(KEY, **{"X": X, "y": y, "max_features": 5} | arguments)
+    for key in (None, 0.5, True, jax.random.split(KEY)):
+        with pytest.raises(TypeError, match="key must be one JAX random key or a whole number"):
+            stability_selection(key, X, y, max_features=5)

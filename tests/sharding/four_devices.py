@@ -84,6 +84,7 @@ def features():
 def models():
     weight = np.r_[np.ones(40), 0.0, np.inf]
     model = {"l1_ratio": 0.7, "fit_intercept": True, "standardize": True, "penalty_weight": weight}
+    model["tol"] = 1e-12
     arguments = X[:, :42] + 3, Y[0] > 0, [3.0, 1.0, 0.3]
     mesh = Mesh(jax.devices(), ("devices",))
     result = path_over_features(*arguments, mesh=mesh, loss="logistic", **model)

@@ -7,8 +7,12 @@ from pathlib import Path
 import jax
 import pytest
 
+from checks import exhaustive
+from routes import ROWS
+
 HERE = Path(__file__).parent
-TIME_LIMIT = 240
+TIME_LIMIT = 600
+MAIN_ROWS = [(name, "float64") for name in ("codes", "rounds", "outgrown")]
 
 
 def start(script, *arguments):
@@ -18,7 +22,8 @@ def start(script, *arguments):
     )
     return subprocess.Popen(
         [sys.executable, HERE / script, *map(str, arguments)],
-        env=environment | {"PYTHONPATH": str(HERE.parents[1]), "JAX_PLATFORMS": "cpu"},
+        env=environment
+        | {"PYTHONPATH": os.pathsep.join(map(str, HERE.parents[:2])), "JAX_PLATFORMS": "cpu"},
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
@@ -51,6 +56,14 @@ def assert_all_succeed(*processes):
 )
 def test_on_four_devices(check):
     assert_all_succeed(start("four_devices.py", check))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "dtype"), [row if row in MAIN_ROWS else exhaustive(*row) for row in ROWS]
+)
+def test_every_route_on_an_explicit_and_an_auto_mesh(name, dtype):
+    assert_all_succeed(start("routes_on_meshes.py", name, dtype))
 
 
 @pytest.mark.slow

@@ -18,13 +18,15 @@ from experiments.benchmark.records import read_records
 from experiments.config import load_config
 from experiments.paper.config import PaperConfig
 from experiments.paper.results import read_results
-from sasvi_jax import estimators
+from sasvi_jax import estimators, inference
 from sasvi_jax.tuning import Tuning
 
 STORED = Path(__file__).parent / "v1"
 VALUES = json.loads((STORED / "values.json").read_bytes())
 SECOND = STORED.with_name("v2")
 SECOND_VALUES = json.loads((SECOND / "values.json").read_bytes())
+THIRD = STORED.with_name("v3")
+THIRD_VALUES = json.loads((THIRD / "values.json").read_bytes())
 X, Y = np.array(VALUES["X"]), np.array(VALUES["y"])
 RESULTS = [sj.PathResult, sj.CompactResult, sj.CrossValidation, sj.InformationCriteria, Tuning]
 FIRST_ESTIMATORS = [
@@ -44,7 +46,14 @@ SECOND_ESTIMATORS = [
     estimators.MultiTaskElasticNetCV,
     estimators.Lasso,
 ]
+THIRD_ESTIMATORS = [
+    estimators.SparsePoissonRegression,
+    estimators.SparsePoissonRegressionCV,
+    estimators.GroupLasso,
+    estimators.GroupLassoCV,
+]
 ESTIMATORS = [
+    *((kind, THIRD, THIRD_VALUES) for kind in THIRD_ESTIMATORS),
     *((kind, STORED, VALUES) for kind in FIRST_ESTIMATORS),
     *((kind, SECOND, SECOND_VALUES) for kind in SECOND_ESTIMATORS),
 ]
@@ -167,9 +176,39 @@ def test_a_gram_design_gives_the_stored_path():
     assert_allclose(path.coef, stored["coef"], atol=1e-8)
 
 
-def test_the_benchmark_records_of_groups_and_tasks_open():
-    records = read_records(SECOND / "benchmark")
-    for case in load_config(SECOND / "benchmark.toml", BenchmarkConfig).cases:
-        stored = json.loads((SECOND / "benchmark" / f"{case.name}.json").read_bytes())
+@pytest.mark.parametrize("name", ["poisson_path", "sparse_group_path"])
+def test_a_path_of_counts_or_sparse_groups_keeps_its_fields(name):
+    path = unpickle(sj.PathResult, THIRD, name)
+    assert_attributes(jax.tree.map(np.asarray, path), THIRD_VALUES[name])
+
+
+def opened_procedure(kind):
+    result = jax.tree.map(np.asarray, unpickle(kind, THIRD))
+    assert_attributes(result, THIRD_VALUES[kind.__name__])
+    return result
+
+
+def test_the_results_of_the_procedures_give_their_answers():
+    assert_allclose(opened_procedure(inference.DebiasedLasso).interval(), THIRD_VALUES["interval"])
+    stable = opened_procedure(inference.StabilitySelection)
+    assert_array_equal(stable.select(0.65), THIRD_VALUES["selected"])
+    neighborhoods = opened_procedure(inference.Neighborhoods)
+    assert_attributes(neighborhoods.paths, THIRD_VALUES["neighbours"])
+    assert_array_equal(neighborhoods.graph(1).toarray(), THIRD_VALUES["graph"])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_coder_gives_the_stored_codes():
+    coder, stored = unpickle(estimators.SparseCoder, THIRD), THIRD_VALUES["SparseCoder"]
+    assert_attributes(coder, stored["attributes"])
+    assert repr(clone(coder)) == repr(coder)
+    assert_allclose(coder.transform(X), stored["codes"], atol=1e-8)
+
+
+@pytest.mark.parametrize("folder", [SECOND, THIRD], ids=lambda folder: folder.name)
+def test_the_later_benchmark_records_open(folder):
+    records = read_records(folder / "benchmark")
+    for case in load_config(folder / "benchmark.toml", BenchmarkConfig).cases:
+        stored = json.loads((folder / "benchmark" / f"{case.name}.json").read_bytes())
         assert_holds(records[case.name], stored)
         assert records[case.name].case == case

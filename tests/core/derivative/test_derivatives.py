@@ -13,7 +13,7 @@ from scipy import sparse
 import problems
 import reference
 import sasvi_jax as sj
-from checks import float64_of_shape, temporary_bytes
+from checks import float64_of_shape, slow, temporary_bytes
 from problems import L, N, P
 
 PROBE = np.random.default_rng(9).normal(size=(L, P))
@@ -50,7 +50,7 @@ def assert_gradients_close(gradients, expected, tolerance=1e-6):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"solver": "fista", "tol": 1e-13}, {"max_nonzero": N}], ids=str
+    "options", [{}, {"solver": "fista", "tol": 1e-13}, slow({"max_nonzero": N})], ids=str
 )
 def test_gradient_is_the_closed_form(options):
     X, y, lambdas = problems.regression()
@@ -164,6 +164,7 @@ def test_composes_with_vmap(order):
     assert_gradients_close(gradients, [closed_form_gradient(X, y, lambdas, PROBE)[1] for y in ys])
 
 
+@pytest.mark.slow
 def test_gradient_through_a_sparse_design():
     X, y, lambdas = problems.regression()
     X *= np.abs(X) > 1
@@ -226,6 +227,7 @@ JACOBIANS = {name: jax.jit(jax.jacrev(function)) for name, function in SCREENING
 
 @pytest.mark.parametrize("name", SCREENING)
 @pytest.mark.parametrize("moving", range(5), ids=["X", "y", "coef", "lam1", "lam2"])
+@pytest.mark.slow
 def test_screening_derivatives_against_finite_differences(name, moving):
     arguments = screening_step(noise=0.02)
     value = arguments[moving]

@@ -1,20 +1,29 @@
 """`batched` gives what `jax.vmap` gives, from chunks on threads."""
 
 import _thread
+import os
 import signal
+import subprocess
+import sys
 import threading
 import time
+import warnings
+from contextlib import suppress
+from pathlib import Path
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse
 
 import problems
 import sasvi_jax as sj
 from checks import assert_certified, lane
-from sasvi_jax._execution.threads import default_chunk_size
+from sasvi_jax._execution import threads
+from sasvi_jax._execution.chunk_sizes import default_chunk_size, device_chunk_size
 from sasvi_jax._fit import shared_design
 
 ROWS = np.random.default_rng(0).normal(size=(11, 4))
@@ -44,6 +53,16 @@ def test_any_function_gives_what_vmap_gives(name, chunk_size):
     chex.assert_trees_all_equal_dtypes(result, expected)
     chex.assert_trees_all_close(result, expected, rtol=1e-14)
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result))
+
+
+def test_it_compiles_nothing_of_its_own(compilations):
+    def outputs(row, column):
+        return row, column, ROWS[0], constant, 1.5, True
+
+    constant = jax.device_put(ROWS[1])
+    result = sj.batched(outputs, (0, 1), chunk_size=3)(ROWS, ROWS.T)
+    assert not compilations
+    chex.assert_trees_all_equal(result, jax.vmap(outputs, (0, 1))(ROWS, ROWS.T), strict=True)
 
 
 def test_keys_come_back_as_keys():
@@ -121,6 +140,153 @@ def test_default_chunks_have_few_sizes_and_little_padding():
         assert -(-size // chunk) * chunk <= 1.14 * size
 
 
+@pytest.mark.parametrize("workers", [6, 12, 24, 48, 96])
+def test_light_lanes_get_few_chunks_and_heavy_ones_a_core_each(workers):
+    def chunks(size, X, fit):
+        """The number of chunks, if the batch is ended where they would first compile."""
+
+        def note(batch):
+            runs.append(-(-size // batch.chunk()))
+            return run(batch) if len(runs) == 1 else sys.exit()
+
+        runs, run = [], threads._Run
+        with pytest.MonkeyPatch.context() as patch, suppress(SystemExit):
+            patch.setattr(threads, "_Run", note)
+            patch.setattr(shared_design, "lanes_in_batch", sys.exit)
+            sj.batched(lambda y: fit(X, y), workers=workers)(np.ones((size, len(X))))
+        return runs[-1]
+
+    def code(X, y):
+        return sj.lasso(X, y, 1.0)
+
+    def many_codes(X, y):
+        return jax.vmap(lambda lam: sj.lasso(X, y, lam))(np.ones(1000))
+
+    assert chunks(4000, np.ones((100, 200)), code) == 4
+    assert chunks(workers, np.ones((100, 200)), many_codes) == workers
+    assert chunks(workers, np.ones((150, 3000)), sj.lasso_path) == workers
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_sizing_the_chunks_compiles_one_shape(transform, compilations):
+    def code(y):
+        return sj.lasso(np.eye(4), y, 0.5, solver="ista", fixed_steps=1).coef
+
+    rows = np.tile(ROWS, (30, 1))
+    encode = sj.batched(transform(code), workers=64)
+    compilations.clear()
+    assert encode(rows).shape == encode(rows).shape == (330, 4)
+    assert len(compilations) <= 1
+
+
+def test_an_accelerator_takes_as_few_chunks_as_its_memory_allows():
+    assert device_chunk_size(2048, 1, np.inf, 2000, 2**36) == 2048
+    assert device_chunk_size(1100, 1, np.inf, 2000, np.inf) == 1280
+    assert device_chunk_size(4096, 4, np.inf, 2000, 2**36) == 1024
+    assert device_chunk_size(4096, 1, np.inf, 2**23, 2**36) == 512
+
+
+@pytest.mark.slow
+def test_on_several_devices():
+    script = Path(__file__).with_name("batched_on_devices.py")
+    root = {"PYTHONPATH": str(Path(sj.__file__).parents[1])}
+    subprocess.run([sys.executable, script], env=os.environ | root, check=True)
+
+
+def test_the_threads_are_kept_and_serve_a_call_within_a_call():
+    def note(row):
+        seen.add(threading.current_thread())
+        with jax.core.eval_context():
+            shift = sj.batched(jnp.negative, chunk_size=4, workers=2)(ROWS)[0]
+        return row + shift
+
+    seen = set()
+    for _ in range(20):
+        np.testing.assert_array_equal(sj.batched(note, workers=2)(ROWS), ROWS - ROWS[0])
+    assert all(thread.is_alive() for thread in seen)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
+def test_a_forked_process_starts_its_own_threads():
+    sj.batched(jnp.negative)(ROWS)
+    with warnings.catch_warnings(action="ignore"):
+        child = os.fork()
+    if not child:
+        try:
+            os._exit(threads._pool().submit(int).result(timeout=30))
+        finally:
+            os._exit(1)
+    assert os.waitpid(child, 0)[1] == 0
+
+
+class OnDisk:
+    """As an HDF5 data set: a shape, a dtype and slices, and here a record of what was read."""
+
+    def __init__(self, values):
+        self.values, self.shape, self.dtype, self.reads = values, values.shape, values.dtype, []
+
+    def __getitem__(self, index):
+        self.reads.append(self.values[index].size)
+        return self.values[index].copy()
+
+    def __array__(self, dtype=None, copy=None):
+        return self[...]
+
+
+class OnlyArray:
+    def __init__(self, values):
+        self.values = values
+
+    def __array__(self, dtype=None, copy=None):
+        return self.values
+
+
+FORMS = {
+    "DataFrame": lambda x: pd.DataFrame(x, index=np.arange(len(x))[::-1]),
+    "nullable DataFrame": lambda x: pd.DataFrame(x, dtype="Float64"),
+    "on disk": OnDisk,
+    "__array__": OnlyArray,
+    "big-endian": lambda x: x.astype(">f8"),
+    "nothing masked": np.ma.masked_invalid,
+    "sparse": scipy.sparse.coo_array,
+    "long": lambda x: x.astype(np.longdouble),
+}
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+@pytest.mark.parametrize("name", FORMS)
+def test_the_batch_may_be_anything_like_an_array(name, axis):
+    rows, negate = np.moveaxis(ROWS, 0, axis), sj.batched(jnp.negative, axis, chunk_size=4)
+    np.testing.assert_array_equal(negate(FORMS[name](rows)), -ROWS)
+    np.testing.assert_array_equal(jax.jit(lambda: negate(FORMS[name](rows)))(), -ROWS)
+
+
+def test_what_is_on_disk_is_read_a_chunk_at_a_time(tmp_path):
+    np.save(tmp_path / "rows.npy", ROWS.astype(">f8"))
+    mapped, stored = np.load(tmp_path / "rows.npy", mmap_mode="r"), OnDisk(ROWS)
+    np.testing.assert_array_equal(sj.batched(jnp.add, chunk_size=4)(mapped, stored), 2 * ROWS)
+    assert max(stored.reads) == 4 * ROWS.shape[1]
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_no_value_is_uncovered_or_wrapped(transform):
+    def negated(rows):
+        return transform(lambda: sj.batched(jnp.negative, chunk_size=4)(rows))()
+
+    last = np.arange(11) == 10
+    with pytest.raises(ValueError, match=r"argument \[0\] has masked entries"):
+        negated(np.ma.array(ROWS[:, 0], mask=last))
+    with jax.enable_x64(False):
+        assert negated(last * (2**31 - 1))[10] == 1 - 2**31
+        for wide in (last * 2**31, last * np.uint64(2**32), OnDisk(last * -(2**31 + 1))):
+            with pytest.raises(ValueError, match="convert them to floats"):
+                negated(wide)
+
+
+def test_a_chunk_size_above_any_batch_is_no_limit():
+    np.testing.assert_array_equal(sj.batched(jnp.negative, chunk_size=10**9)(ROWS), -ROWS)
+
+
 def codes(count, seed=0):
     rng = np.random.default_rng(seed)
     X = problems.design(rng, 60, 100)
@@ -134,7 +300,7 @@ def test_codes_from_a_file_compile_once_and_show_progress(tmp_path, compilations
     encode = sj.batched(lambda y: sj.lasso(design, y, 9.0), chunk_size=16, workers=3, progress=True)
     compilations.clear()
     batch = encode(stored)
-    assert len(compilations) <= 2  # the fit, and a broadcast of its λ
+    assert len(compilations) <= 1
     compilations.clear()
     assert "70/70" in capsys.readouterr().err
     for index, y in enumerate(Y):

@@ -3,12 +3,17 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import sasvi_jax as sj
+from sasvi_jax._inputs.data import check_data
+from sasvi_jax._inputs.folds import check_folds
+from sasvi_jax._inputs.groups import check_groups
+from sasvi_jax._inputs.settings import check_settings
 
 SHAPE = (3, 2)
 PLACES = np.array([[0, 0], [0, 0], [2, 1], [1, 0]])
@@ -100,3 +105,39 @@ def test_a_column_is_taken_as_y_and_any_other_matrix_names_vmap():
     for matrix in (y[None], np.c_[y, y]):
         with pytest.raises(ValueError, match=r"jax\.vmap"):
             sj.lasso(np.eye(3), matrix, 1.0)
+
+
+WORDS = ["site", "age", "site", "dose"]
+DATA = check_data(np.eye(4), np.ones(4), {})
+
+
+@pytest.mark.parametrize(
+    "form", [list, np.array, pd.Series, pd.Categorical, lambda x: np.array(x, "S"), pd.Index]
+)
+def test_labels_may_be_strings(form):
+    assert_array_equal(check_groups(form(WORDS), 4).labels, [2, 0, 2, 1])
+    assert_array_equal(check_folds(form(WORDS), DATA)[1].argmax(axis=0), [2, 0, 2, 1])
+
+
+@pytest.mark.parametrize("form", [list, pd.Series, pd.Categorical])
+@pytest.mark.parametrize("missing", [None, np.nan])
+def test_a_missing_label_is_named(form, missing):
+    with pytest.raises(TypeError, match=r"groups .* none missing"):
+        check_groups(form([*WORDS[:3], missing]), 4)
+
+
+def test_a_result_serves_as_a_warm_start():
+    rest = [np.ones(())] * 6
+    compact = sj.CompactResult(rest[0], np.array([2, 0]), np.array([5.0, 0]), *rest, 4)
+    for result in (compact, sj.PathResult(rest[0], np.array([0, 0, 5.0, 0]), *rest)):
+        assert_array_equal(check_settings(DATA, warm_start=result).warm_start, [0, 0, 5, 0])
+        with pytest.raises(ValueError, match="warm_start must be one fit"):
+            check_settings(DATA, warm_start=jax.tree.map(lambda x: x[None], result))
+
+
+def test_a_limit_above_the_shapes_is_no_limit():
+    huge = {"max_nonzero": 10**9, "max_features": 10**10, "max_steps": 10**30}
+    path = sj.lasso_path(np.eye(3), [3.0, -2, 1], [0.5], **huge)
+    assert path.values.shape == (1, 3)
+    assert_allclose(path.to_dense(), [[2.5, -1.5, 0.5]])
+    assert check_settings(DATA, max_nonzero=7).max_nonzero == 7

@@ -32,10 +32,8 @@ def mixed_batch(length):
 
 
 def on_accelerator(function):
-    """Runs, on the CPU, the program that a GPU would get."""
-    unchecked = [jax.export.DisabledSafetyCheck.platform()]
-    export = jax.export.export(jax.jit(function), platforms=["cuda"], disabled_checks=unchecked)
-    return lambda *arguments: export(*arguments).call(*arguments)
+    """Runs, on the CPU, the branches that a GPU would take."""
+    return jax.jit(with_ticks(function, lambda: None))
 
 
 @pytest.mark.slow
@@ -56,6 +54,21 @@ def test_each_lane_of_a_mixed_batch_is_its_single_solve(solver, length, run):
         alone = fit(X, Y[index], grids[index])
         # With duplicate columns, only the predictions are unique.
         assert_allclose(batch.coef[index] @ X.T, np.asarray(alone.coef) @ X.T, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_on_an_accelerator_supports_beyond_the_first_slots_are_solved():
+    rng = np.random.default_rng(0)
+    X, Y = problems.design(rng, 120, 100), rng.normal(size=(4, 120))
+    lambdas = np.abs(Y @ X).max(axis=1) * np.array([0.5, 0.2, 0.02, 1e-3])
+    fit = jax.vmap(partial(sj.lasso, sj.gram_design(X), l1_ratio=0.9))
+    batch = jax.device_get(on_accelerator(fit)(Y, lambdas))
+    sizes = np.count_nonzero(batch.coef, axis=1)
+    assert sizes.min() < 32 < 80 < sizes.max()
+    assert batch.converged.all()
+    for y, lam, coef in zip(Y, lambdas, batch.coef, strict=True):
+        ridge_rows = np.vstack([X, (0.1 * lam) ** 0.5 * np.eye(100)]), np.pad(y, (0, 100))
+        assert reference.lasso_gaps(*ridge_rows, np.array([0.9 * lam]), coef) <= 1e-8
 
 
 @pytest.mark.slow
@@ -102,6 +115,7 @@ def test_a_prepared_design_that_does_not_fit_its_x_is_refused():
         sj.lasso(stale, y, 10.0)
 
 
+@pytest.mark.slow
 def test_a_tangent_of_y_needs_no_tangent_of_x():
     n, p = 250, 200_000
 

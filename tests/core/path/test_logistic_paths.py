@@ -12,7 +12,7 @@ import checks
 import problems
 import reference
 import sasvi_jax as sj
-from checks import assert_optimal, assert_same_solutions, lane
+from checks import assert_optimal, assert_same_solutions, lane, slow
 from problems import OPTIONS, L, N, P
 from sasvi_jax._problem.loss import LogisticLoss, SquaredLoss
 
@@ -24,8 +24,8 @@ assert_certified = partial(checks.assert_certified, gaps=reference.logistic_gaps
     [
         ("auto", "sasvi", "float64"),
         ("auto", "sasvi", "float32"),
-        ("auto", "strong", "float64"),
-        ("auto", "none", "float64"),
+        slow("auto", "strong", "float64"),
+        slow("auto", "none", "float64"),
         ("fista", "gap_safe", "float64"),
     ],
 )
@@ -45,7 +45,8 @@ def test_path_is_liblinear_s():
         C=1 / lambdas[-3], l1_ratio=1, solver="liblinear", fit_intercept=False, tol=1e-10
     )
     peer.set_params(max_iter=10_000, random_state=0).fit(X, labels)
-    assert_allclose(sj.logistic_path(X, labels, lambdas).coef[-3], peer.coef_[0], atol=1e-5)
+    path = sj.logistic_path(X, labels, lambdas, tol=1e-12)
+    assert_allclose(path.coef[-3], peer.coef_[0], atol=1e-5)
 
 
 @pytest.mark.slow
@@ -70,6 +71,7 @@ def test_label_encodings_agree(encode):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("margin", [1, 1e3])
+@pytest.mark.slow
 def test_separable_classes_give_finite_certified_answers(margin, dtype):
     X, labels, _ = problems.classification()
     X[:, 0] = problems.exact_in_float32((2 * labels - 1) * np.geomspace(1, 10 * margin, N))
@@ -79,6 +81,7 @@ def test_separable_classes_give_finite_certified_answers(margin, dtype):
     assert_array_equal(result.predict(X)[-1] > 0, labels)
 
 
+@pytest.mark.slow
 def test_one_positive_among_many_negatives():
     X, _, _ = problems.classification()
     labels = (np.arange(N) == 4).astype(float)

@@ -17,7 +17,7 @@ from problems import L, N, P
 pytestmark = pytest.mark.optimized
 
 SCHEMES = [("ista", "sasvi"), slow("ista", "strong")] + [
-    (solver, rule) if rule in ("sasvi", "strong", "none") else slow(solver, rule)
+    (solver, rule) if rule in ("sasvi", "strong") else slow(solver, rule)
     for solver in ("auto", "fista")
     for rule in problems.RULES
 ]

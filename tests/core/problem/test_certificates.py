@@ -148,6 +148,7 @@ def test_unpenalised_columns_that_are_far_apart_still_let_the_rule_discard():
     assert (sj.screen(X, y, fit.coef, 15.0, 15.0, **options) == (fit.coef != 0)).all()
 
 
+@pytest.mark.slow
 def test_a_smooth_basis_in_float32_is_not_called_converged():
     t = np.linspace(0, 1, 500)
     X, y = f(np.exp(-8 * (t[:, None] - np.linspace(0, 1, 20)) ** 2)), f(np.sin(24 * t))

@@ -9,10 +9,10 @@ from sklearn.linear_model import ElasticNet
 import problems
 import reference
 import sasvi_jax as sj
-from checks import assert_converged, assert_optimal, assert_same_solutions, lane
+from checks import assert_converged, assert_optimal, assert_same_solutions, lane, slow
 from problems import OPTIONS, SIGNED_OPTIONS, L, N, P
 
-COMBINATIONS = [*((name,) for name in OPTIONS), SIGNED_OPTIONS, OPTIONS]
+COMBINATIONS = [*(slow((name,)) for name in OPTIONS), SIGNED_OPTIONS, OPTIONS]
 
 
 def off_centre_model(names, seed=0):
@@ -45,9 +45,18 @@ def test_fista_takes_every_option():
     assert_optimal(sj.lasso_path(model.X, model.y, lambdas, solver="fista", **options), model)
 
 
+def test_an_elastic_net_meets_its_conditions_along_a_steep_grid():
+    """Its gap alone would allow a miss of about √tol."""
+    model, options, lambdas = off_centre_model(["l1_ratio"])
+    lambdas, ratio = lambdas[0] * np.geomspace(1, 1e-3, L), options["l1_ratio"]
+    coef = np.asarray(sj.lasso_path(model.X, model.y, lambdas, **options).coef)
+    pulls = (model.y - coef @ model.X.T) @ model.X / lambdas[:, None] - (1 - ratio) * coef
+    assert_allclose(np.where(coef != 0, pulls, 0), ratio * np.sign(coef), atol=1e-8)
+
+
 def test_elastic_net_is_scikit_learn_s():
     model, options, lambdas = off_centre_model(["l1_ratio"])
-    result = sj.lasso_path(model.X, model.y, lambdas, **options)
+    result = sj.lasso_path(model.X, model.y, lambdas, tol=1e-13, **options)
     peer = ElasticNet(lambdas[-2] / N, fit_intercept=False, tol=1e-13, max_iter=10**6, **options)
     assert_allclose(result.coef[-2], peer.fit(model.X, model.y).coef_, atol=1e-6)
 

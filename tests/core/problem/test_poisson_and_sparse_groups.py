@@ -100,7 +100,8 @@ def test_against_the_convex_solver_and_nothing_active_is_discarded(name, dtype):
     for seed in range(2):
         X, y, lambdas = problem(loss, model, seed)
         data = problems.as_dtype(dtype, X, y)
-        path = jax.device_get(FITS[loss](*data, lambdas, **model))
+        tol = 1e-11 if dtype == "float64" else None
+        path = jax.device_get(FITS[loss](*data, lambdas, tol=tol, **model))
         assert_converged(path)
         is_free = np.isin(
             model.get("groups", np.arange(P)),
@@ -174,6 +175,7 @@ def test_extreme_counts_and_exposures(dtype):
 def test_poisson_on_sparse_x_by_fista_in_a_batch_and_in_folds():
     loss, model = MODELS["poisson"]
     X, y, lambdas = problem(loss, model)
+    model = model | {"tol": 1e-12}
     plain = sj.poisson_path(X, y, lambdas, **model)
     paths = jax.vmap(
         lambda y: sj.poisson_path(sparse.csc_array(X), y, lambdas, solver="fista", **model)
@@ -185,7 +187,7 @@ def test_poisson_on_sparse_x_by_fista_in_a_batch_and_in_folds():
     held_out = np.arange(N) % 2 == 0
     scores = sj.cross_validate(X, y, lambdas, folds=1 - held_out, loss=loss, **model).fold_loss[0]
     half = sj.poisson_path(
-        X[~held_out], y[~held_out], lambdas / 2, OFFSET[~held_out], fit_intercept=True
+        X[~held_out], y[~held_out], lambdas / 2, OFFSET[~held_out], fit_intercept=True, tol=1e-12
     )
     means = np.exp(half.predict(X[held_out], OFFSET[held_out]))
     assert_allclose(scores, 2 * special.kl_div(y[held_out], means).mean(axis=1), rtol=1e-5)

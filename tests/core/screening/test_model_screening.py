@@ -6,10 +6,12 @@ from itertools import combinations_with_replacement
 import jax
 import numpy as np
 import pytest
+from scipy import special
 
 import problems
 import reference
 import sasvi_jax as sj
+from checks import slow
 from problems import OPTIONS, SIGNED_OPTIONS
 
 pytestmark = pytest.mark.optimized
@@ -60,15 +62,15 @@ def kept(loss, names, rule, dtype):
 
 
 CASES = [
-    *(("squared", (name,), "sasvi", "float64") for name in OPTIONS),
-    *(("squared", SIGNED_OPTIONS, rule, "float64") for rule in problems.SAFE_RULES),
+    *(slow("squared", (name,), "sasvi", "float64") for name in OPTIONS),
+    *(slow("squared", SIGNED_OPTIONS, rule, "float64") for rule in problems.SAFE_RULES),
     ("squared", OPTIONS, "sasvi", "float64"),
     ("squared", OPTIONS, "sasvi", "float32"),
     ("logistic", (), "sasvi", "float64"),
     ("logistic", (), "sasvi", "float32"),
     ("logistic", (), "gap_safe", "float64"),
-    ("logistic", ("fit_intercept",), "sasvi", "float64"),
-    ("logistic", OPTIONS, "sasvi", "float64"),
+    slow("logistic", ("fit_intercept",), "sasvi", "float64"),
+    slow("logistic", OPTIONS, "sasvi", "float64"),
 ]
 every_case = pytest.mark.parametrize(
     ("loss", "names", "rule", "dtype"),
@@ -77,7 +79,6 @@ every_case = pytest.mark.parametrize(
 )
 
 
-@pytest.mark.slow
 @every_case
 def test_no_active_feature_is_discarded(loss, names, rule, dtype):
     _, is_active = population(loss, names)
@@ -113,3 +114,45 @@ def test_logistic_sasvi_discards_all_that_gap_safe_does_and_more():
     sasvi, sphere = (kept("logistic", (), rule, "float64") for rule in ("sasvi", "gap_safe"))
     assert not np.any(sasvi & ~sphere)
     assert sasvi.sum() < sphere.sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("loss", "names", "dtype"),
+    [
+        ("squared", ("fit_intercept",), "float32"),
+        ("squared", OPTIONS, "float32"),
+        ("logistic", (), "float32"),
+        ("logistic", OPTIONS, "float64"),
+    ],
+    ids=["intercept", "options", "logistic", "logistic-options"],
+)
+def test_the_callers_products_discard_no_active_feature(loss, names, dtype):
+    """They are summed term by term in the dtype, which is about the worst order."""
+    arguments, is_active = population(loss, names)
+    X, y, weights, coef, lam1, lam2 = jax.tree.map(lambda leaf: leaf.astype(dtype), arguments)
+    if "positive" in names:
+        coef = np.where(np.isinf(weights["penalty_weight"])[:, None, None], 0, coef.clip(0))
+    X_, y_ = X[:, None, None], y[:, None, None]
+    w = weights.get("sample_weight", np.ones_like(y))[:, None, None]
+    fitted = np.cumsum(X_ * coef[..., None, :], axis=-1)[..., -1]
+    mean = special.expit if loss == "logistic" else np.asarray
+    step = np.abs(fitted).max(axis=-1, keepdims=True) + np.abs(y).max() + 9
+    intercept = 0 * step
+    for _ in range(70 * ("fit_intercept" in names)):
+        step /= 2
+        intercept += step * np.sign(np.sum(w * (y_ - mean(fitted + intercept)), -1, keepdims=True))
+    correlation = np.cumsum(X_ * (w * (y_ - mean(fitted + intercept)))[..., None], -2)[..., -1, :]
+
+    def screen(X, y, weights, coef, fitted, correlation, lam1, lam2):
+        screener = sj.screener(X, y, loss=loss, **problems.model_options(names) | weights)
+        point = screener.at(coef, lam1, fitted=fitted, correlation=correlation)
+        return point.keep(lam2), point.sure_removal() >= lam2
+
+    over_steps = jax.vmap(screen, in_axes=(None, None, None, 0, 0, 0, 0, 0))
+    over_estimates = jax.vmap(over_steps, in_axes=(None, None, None, 0, 0, 0, None, None))
+    masks = jax.jit(jax.vmap(over_estimates))(X, y, weights, coef, fitted, correlation, lam1, lam2)
+    is_short = (RATIOS[SECOND] > 0.98 * RATIOS[FIRST]) & (SECOND > FIRST)
+    for mask in map(np.asarray, masks):
+        assert not np.any(is_active[:, None] & ~mask)
+        assert mask[:, 0, is_short][~is_active[:, is_short]].mean() < 0.5

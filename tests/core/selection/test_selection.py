@@ -77,17 +77,18 @@ def test_traced_masks_are_the_same_folds_as_labels():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::sasvi_jax.ConvergenceWarning")
 def test_preprocessing_comes_from_the_training_fold_alone():
     X, y, lambdas = clear_signal()
     X[LABELS == 0] = 3 * X[LABELS == 0] + 2
     X[LABELS != 1, 10] = 0.1  # constant in the training rows of one fold
     options = problems.model_options(SIGNED_OPTIONS)
-    result = sj.cross_validate(X, y, lambdas, folds=LABELS, **options)
+    result = sj.cross_validate(X, y, lambdas, folds=LABELS, tol=1e-11, **options)
     assert np.all(result.converged)
     assert_allclose(result.fold_loss, losses_of_refits(X, y, lambdas, LABELS, **options), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_integer_weights_repeat_rows():
     X, y, lambdas = clear_signal()
     counts = problems.bootstrap_counts()
@@ -106,7 +107,7 @@ def test_integer_weights_repeat_rows():
 def test_logistic_loss():
     X, y, lambdas = problems.classification(num=4)
     options = {"loss": "logistic", "fit_intercept": True}
-    result = sj.cross_validate(X, y, lambdas, folds=LABELS, **options)
+    result = sj.cross_validate(X, y, lambdas, folds=LABELS, tol=1e-11, **options)
     assert_allclose(result.fold_loss, losses_of_refits(X, y, lambdas, LABELS, **options), rtol=1e-4)
 
 

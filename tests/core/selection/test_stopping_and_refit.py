@@ -1,5 +1,7 @@
 """`max_features`, `entry_lambda` and `refit`."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -28,7 +30,7 @@ def test_a_path_stops_before_its_support_passes_the_limit(solver):
     X, y, lambdas = problems.regression()
     exact = reference.lars_solutions(X, y, lambdas)
     order = np.random.default_rng(0).permutation(len(lambdas))
-    path = sj.lasso_path(X, y, lambdas[order], max_features=6, solver=solver)
+    path = sj.lasso_path(X, y, lambdas[order], max_features=6, solver=solver, tol=1e-12)
     assert_stops(lane(path, np.argsort(order)), exact, np.count_nonzero(exact, axis=1), 6)
     assert "stopped=" in repr(path)
 
@@ -120,6 +122,46 @@ def test_refit_says_where_the_classes_are_separated():
         X[:, support], labels
     )
     assert_allclose(relaxed.coef[0, support], expected.coef_[0], atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["alone", "jit"])
+def test_refit_takes_the_intercept_from_the_result(transform):
+    X, y, lambdas = problems.regression()
+    y, refit = y + 50, transform(lambda y, result: sj.refit(X, y, result))
+    fit = sj.lasso(X, y, lambdas[6], fit_intercept=True)
+    relaxed = refit(y, fit)
+    assert relaxed.converged
+    assert_allclose(relaxed.predict(X), least_squares(X, y, fit.coef != 0), atol=1e-6)
+    if transform is jax.jit:
+        assert refit(y, fit._replace(intercept=0 * fit.intercept)).intercept == 0
+
+
+@pytest.mark.parametrize("l1_ratio", [1.0, slow(0.5)])
+def test_criteria_count_the_intercept_of_the_result(l1_ratio):
+    X, y, lambdas = problems.regression()
+    X, coef = X + 3, np.tri(len(lambdas), P)
+    paths = [sj.PathResult(lambdas, coef, b * lambdas, *[lambdas] * 5) for b in (0, 1)]
+    criteria = partial(sj.information_criteria, X, y, l1_ratio=l1_ratio)
+    both = jax.vmap(criteria)(jax.tree.map(lambda *fields: np.stack(fields), *paths))
+    for is_fitted in (0, 1):
+        columns = (X - is_fitted * X.mean(axis=0))[:, : len(lambdas)]
+        squares = np.linalg.svd(columns, compute_uv=False) ** 2
+        expected = is_fitted + np.sum(squares / (squares + (1 - l1_ratio) * lambdas[-1]))
+        assert_allclose(both.degrees_of_freedom[is_fitted, -1], expected)
+    assert_allclose(criteria(paths[1]).bic, both.bic[1])
+
+
+@pytest.mark.parametrize("is_compact", [False, True])
+def test_a_batch_at_one_lambda_is_not_taken_for_a_path(is_compact):
+    lambdas, coef = np.full(3, 2.0), np.eye(3)
+    batch = sj.PathResult(lambdas, coef, *[lambdas] * 6)
+    if is_compact:
+        batch = sj.CompactResult(lambdas, np.arange(3)[:, None], np.ones((3, 1)), *batch[2:], 3)
+    with pytest.raises(ValueError, match="batch of fits at one λ"):
+        batch.entry_lambda()
+    assert np.isnan(jax.jit(type(batch).entry_lambda)(batch)).all()
+    assert_array_equal(jax.vmap(type(batch).entry_lambda)(batch), 2 * coef)
 
 
 def test_bad_arguments_are_named():

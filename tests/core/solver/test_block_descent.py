@@ -1,4 +1,4 @@
-"""Groups on designs that are wide enough for block descent."""
+"""Block descent on groups. No fallback is allowed, so that Newton's method hides nothing."""
 
 from functools import partial
 
@@ -10,6 +10,7 @@ import problems
 import sasvi_jax as sj
 from checks import assert_converged, lane, slow
 from group_reference import GroupModel
+from routes import route_of
 
 N, P = 40, 420
 RUNS = np.arange(P) // 6
@@ -28,7 +29,9 @@ def problem(labels, kind, seed=0):
 @pytest.mark.parametrize("labels", [RUNS, slow(SCATTERED)], ids=["runs", "scattered"])
 def test_numpy_confirms_every_gap(labels, kind):
     X, y = problem(labels, kind)
-    path, model = sj.lasso_path(X, y, groups=labels), GroupModel(X, y, groups=labels)
+    assert route_of(X, y, groups=labels).startswith("rounds by block descent, else")
+    path = sj.lasso_path(X, y, groups=labels, fallback=False)
+    model = GroupModel(X, y, groups=labels)
     assert_converged(path)
     assert (
         max(
@@ -46,8 +49,15 @@ def test_every_option_in_a_batch_against_the_convex_solver(dtype):
     X, y = problem(SCATTERED, "correlated")
     options = problems.model_options(problems.SIGNED_OPTIONS, n=N, p=105) | {"groups": SCATTERED}
     lambdas = np.asarray(sj.lambda_max(X, y, **options)) * np.array([0.7, 0.3, 0.1])
-    paths = jax.vmap(lambda y: sj.lasso_path(X.astype(dtype), y, lambdas, **options))
-    path, model = lane(paths(np.stack([y, -y]).astype(dtype)), 0), GroupModel(X, y, **options)
+    fit, Y = partial(sj.lasso_path, X.astype(dtype), lambdas=lambdas, **options), np.stack([y, -y])
+    path = lane(jax.vmap(partial(fit, fallback=False))(Y.astype(dtype)), 0)
+    assert path.converged[0]
+    if dtype == "float32":  # the least λ needs its second certificate
+        assert path.gap[1] <= 1e-3
+        path = lane(jax.vmap(fit)(Y.astype(dtype)), 0)
+    else:
+        assert path.n_steps.max() < 2000
+    model = GroupModel(X, y, **options)
     # Six unpenalised columns that are nearly dependent cost float32 a digit of its proof.
     assert path.gap.max() <= (1e-8 if dtype == "float64" else 1e-3)
     for least, *row, gap in zip(
@@ -57,12 +67,12 @@ def test_every_option_in_a_batch_against_the_convex_solver(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_traced", [False, True])
-def test_correlated_groups_far_below_lambda_max(is_traced):
+def test_correlated_groups_far_below_lambda_max_are_left_to_newton_s_method():
     X, y = problem(SCATTERED, "correlated", seed=6)
     lambdas = float(sj.lambda_max(X, y, groups=SCATTERED)) * np.array([0.1, 0.01, 0.003])
-    fit = partial(sj.lasso_path, groups=SCATTERED)
-    path = jax.device_get((jax.jit(fit) if is_traced else fit)(X, y, lambdas))
+    fit = partial(sj.lasso_path, X, y, lambdas, groups=SCATTERED)
+    with pytest.warns(sj.ConvergenceWarning, match="fallback=True"):
+        assert fit(fallback=False).converged.tolist() == [True, True, False]
+    path = jax.device_get(fit())
     assert_converged(path)
     assert GroupModel(X, y, groups=SCATTERED).gap(lambdas[-1], path.coef[-1]) <= 1e-8
-    assert is_traced or path.n_steps.max() < 2000  # or Newton's method would have taken over

@@ -10,6 +10,7 @@ from sklearn.linear_model import Lasso
 
 import reference
 import sasvi_jax as sj
+from checks import slow
 
 ROWS, COLUMNS = 40, 60
 SEEDS = range(24)
@@ -76,7 +77,7 @@ def grid(X, y):
 single, path = jax.jit(sj.lasso), jax.jit(sj.lasso_path)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", ["float32", slow("float64")])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_single_fits_and_paths(seed, dtype):
     X, y = hard_design(seed, dtype)
@@ -143,6 +144,7 @@ def test_a_start_too_dense_for_the_working_set_is_not_lost():
     assert reference.lasso_gaps(X, y, np.array([1e-3]), start[None])[0] > 1e-8
 
 
+@pytest.mark.slow
 def test_decaying_exponentials_in_float32():
     t = np.linspace(0, 1, 64)[:, None]
     X = np.exp(-t * np.geomspace(0.1, 100, 256))

@@ -1,6 +1,5 @@
 """Lanes that share a Gram matrix, with the general solver turned off so that it hides nothing."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -11,17 +10,23 @@ import problems
 import reference
 import sasvi_jax as sj
 from checks import assert_certified, assert_optimal, lane, slow
-from sasvi_jax._fit.run import fit
-from sasvi_jax._inputs.data import check_data
-from sasvi_jax._inputs.settings import check_settings
+from routes import route_of
+from sasvi_jax._path.route import Workload
 
 N, P, LANES = 60, 100, 32
 
 
-def by_gram_alone(X, y, lambdas, warm_start=None, **model):
-    data = check_data(X, y, model)
-    settings = check_settings(data, warm_start=warm_start)
-    return fit(data, lambdas, replace(settings, is_brief=True))
+def by_gram_alone(X, y, lambdas, **options):
+    return (sj.lasso_path if lambdas.ndim else sj.lasso)(X, y, lambdas, fallback=False, **options)
+
+
+@pytest.mark.parametrize("length", [1, 2, 4])
+def test_the_gram_solver_is_all_that_runs_here(length):
+    X, Y, _ = batch()
+    model = problems.model_options(problems.SIGNED_OPTIONS, n=N, p=P)
+    for options in ({}, model):
+        route = route_of(X, Y[0], Workload(length=length, lanes=LANES), **options)
+        assert route.startswith("gram by pivots, else")
 
 
 def batch(seed=0):
@@ -53,7 +58,7 @@ def test_each_column_on_the_others_with_weights_of_its_own():
 
 def test_a_solution_as_the_start_takes_no_steps():
     X, Y, grids = batch()
-    solve = jax.vmap(partial(by_gram_alone, X))
+    solve = jax.vmap(lambda y, lam, start: by_gram_alone(X, y, lam, warm_start=start))
     cold = solve(Y, grids[:, 2], np.zeros((LANES, P)))
     warm = solve(Y, grids[:, 2], cold.coef)
     assert cold.n_steps.all()
@@ -69,3 +74,13 @@ def test_a_support_that_outgrows_the_slots_goes_on_by_columns():
     path = sj.lasso_path(sj.gram_design(X), y, lambdas)
     assert np.count_nonzero(path.coef[-1]) > 480
     assert_certified(path, X, y)
+
+
+def test_the_last_of_few_features_can_enter():
+    """The places for candidates that are left over must not pass for that feature."""
+    X, Y, _ = batch()
+    X = X[:, :20]
+    Y, lam = Y + 3 * X[:, -1], np.float64(5)
+    result = jax.vmap(partial(by_gram_alone, X, lambdas=lam))(Y)
+    assert result.converged.all()
+    assert np.all(result.coef[:, -1] != 0)

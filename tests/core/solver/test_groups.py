@@ -12,7 +12,7 @@ from sklearn.linear_model import MultiTaskLasso
 import problems
 import reference
 import sasvi_jax as sj
-from checks import assert_converged, lane
+from checks import assert_converged, lane, slow
 from group_reference import COLUMNS, LABELS, ROWS, TASKS, GroupModel, group_options, grouped
 
 RATIOS = np.geomspace(1.05, 0.02, 8)
@@ -28,7 +28,9 @@ def structure(loss):
 
 
 def solve(X, y, loss="squared", **options):
-    model = {name: value for name, value in options.items() if name not in ("solver", "rule")}
+    model = {
+        name: value for name, value in options.items() if name not in ("solver", "rule", "tol")
+    }
     largest = float(sj.lambda_max(X, y, loss=loss, **model))
     return jax.device_get(PATHS[loss](X, y, largest * RATIOS, **options))
 
@@ -47,7 +49,7 @@ def assert_least(result, model):
     assert np.all(np.abs(excess) <= result.gap + 1e-8)
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("dtype", ["float64", slow("float32")])
 @pytest.mark.parametrize("loss", ["squared", "multitask"])
 def test_the_reported_gap_is_at_least_numpy_s(loss, dtype):
     for seed in range(24):
@@ -79,6 +81,7 @@ def test_the_paper_s_scheme(loss, solver):
     assert result.n_kept[1] < COLUMNS / 2
 
 
+@pytest.mark.slow
 def test_sparse_x_with_an_intercept_and_a_compact_result():
     X, y = grouped(3)
     X[np.abs(X) < 1] = 0
@@ -109,7 +112,7 @@ def test_a_group_wider_than_x_is_tall():
 
 def test_groups_of_one_give_the_lasso():
     X, y = grouped(6, "correlated")
-    result = solve(X, y, groups=np.arange(COLUMNS)[::-1])
+    result = solve(X, y, groups=np.arange(COLUMNS)[::-1], tol=1e-12)
     assert_allclose(result.coef, reference.lars_solutions(X, y, result.lambdas), atol=1e-5)
 
 
@@ -135,10 +138,12 @@ def test_a_batch_with_an_invalid_lane():
         assert GroupModel(X, y, groups=LABELS).gap(4.0, coef) <= gap + 1e-14
 
 
+@pytest.mark.slow
 def test_cross_validation_of_tasks():
     X, Y = grouped(8, loss="multitask")
     lambdas, folds = np.array([20.0, 4.0]), np.arange(ROWS) % 3
-    found = sj.cross_validate(X, Y, lambdas, folds=folds, loss="multitask", fit_intercept=True)
+    options = {"loss": "multitask", "fit_intercept": True, "tol": 1e-12}
+    found = sj.cross_validate(X, Y, lambdas, folds=folds, **options)
     for fold, column in np.ndindex(3, 2):
         model = MultiTaskLasso(lambdas[column] / ROWS, tol=1e-12, max_iter=100_000)
         model.fit(X[folds != fold], Y[folds != fold])

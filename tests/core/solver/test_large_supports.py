@@ -46,6 +46,7 @@ def test_support_of_thousands():
     assert np.count_nonzero(result.coef[-1]) > 2000
 
 
+@pytest.mark.slow
 def test_elastic_net_support_far_above_n():
     X, y, lambdas = dense_signal(20, 1000, [50, 10, 1, 0.1])
     result = jitted_path(X, y, lambdas, l1_ratio=0.01)

@@ -1,0 +1,1 @@
+"""Paths from a Gram matrix, which read X only where rounding asks for it."""

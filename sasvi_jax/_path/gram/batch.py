@@ -1,0 +1,144 @@
+"""Runs `follow_path` over the lanes of a batch, as many at a time as memory allows."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from sasvi_jax._execution import loops
+from sasvi_jax._execution.backend import Backend
+from sasvi_jax._execution.batching import Batch, max_over_lanes
+from sasvi_jax._execution.cpu_kernel import one_kernel
+from sasvi_jax._execution.indexing import overwrite, put, row_of
+from sasvi_jax._execution.slots import RowLoops, WholeArrays
+from sasvi_jax._path.gram.path import Start, Writer, follow_path
+from sasvi_jax._path.gram.round import first_support, limits_of
+from sasvi_jax._path.gram.sizes import GramSizes, gram_sizes
+from sasvi_jax._path.gram.wide import solve_wide
+from sasvi_jax._path.inputs import PathInputs
+from sasvi_jax._path.rounds.thin_product import passing_prefix
+from sasvi_jax._path.solution import PartialPath, Solution, blank_solution, dense_values
+from sasvi_jax._problem.duality import relative_gap
+from sasvi_jax._problem.equalities import only_unpenalised
+from sasvi_jax._problem.iterate import evaluate
+from sasvi_jax._problem.numerics import safe_divide
+from sasvi_jax._problem.sums import FOR_GRAM
+from sasvi_jax._solver.gram_pivots import Support, empty_support
+
+Solved = tuple[Solution, Int[Array, " lanes"]]
+
+
+def solve_by_gram(batch: Batch[PathInputs], backend: Backend) -> PartialPath:
+    """Each lane's rows, and how many of them are certified."""
+    inputs = batch.lane(jnp.int32(0))
+    sizes = gram_sizes(inputs, batch.size, backend)
+
+    def wave(first: Array) -> PartialPath:
+        ids = first + jnp.arange(sizes.wave, dtype=jnp.int32)
+        solved = (solve_wide if inputs.problem.gram is None else _from_gram)(
+            batch, sizes, backend, ids
+        )
+        return jax.vmap(lambda index, *x: _finish(batch.lane(index), *x))(ids, *solved)
+
+    if sizes.wave == batch.size:
+        return wave(jnp.int32(0))
+
+    def add_wave(number: Array, whole: PartialPath) -> PartialPath:
+        first = jnp.minimum(number * sizes.wave, batch.size - sizes.wave)  # the last one overlaps
+        return jax.tree.map(lambda rows, part: overwrite(rows, part, first), whole, wave(first))
+
+    one = PartialPath(jax.eval_shape(blank_solution, inputs), jnp.int32(0))
+    whole = jax.tree.map(lambda leaf: jnp.zeros((batch.size, *leaf.shape), leaf.dtype), one)
+    return loops.fori_loop(
+        0, -(-batch.size // sizes.wave), add_wave, loops.varying_like(whole, inputs)
+    )
+
+
+def _from_gram(batch: Batch[PathInputs], sizes: GramSizes, backend: Backend, ids: Array) -> Solved:
+    starts, axes = batch.map(partial(_start, sizes), ids)
+    return (_in_turn if backend.has_kernels else _together)(batch, sizes, ids, starts, axes)
+
+
+def _start(sizes: GramSizes, inputs: PathInputs) -> Start:
+    problem, loss = inputs.problem, inputs.problem.loss
+    null = problem.design.rmatvec(loss.metric * loss.centred(loss.y), FOR_GRAM)
+    intercept = loss.intercept(jnp.zeros_like(loss.y))
+    return Start(null, intercept, limits_of(problem), first_support(inputs, sizes.slots))
+
+
+def _finish(inputs: PathInputs, rows: Solution, reached: Int[Array, ""]) -> PartialPath:
+    problem, report = inputs.problem, rows.report
+    may_cancel = problem.gram is not None and problem.dtype == jnp.float32
+    if may_cancel and inputs.lambdas.size == 1 and inputs.settings.fallback:  # else it comes later
+        is_doubtful = (reached > 0) & (report.gap[0] > inputs.settings.tol)
+        branches = [lambda _, rows: rows.report.gap, _gap_from_x]
+        report = report._replace(
+            gap=loops.switch(max_over_lanes(is_doubtful.astype(jnp.int32)), branches, inputs, rows)
+        )
+    if inputs.settings.keeps_fitted and report.fitted is None:
+        report = report._replace(fitted=problem.matvec(dense_values(rows, problem.width)))
+    done = passing_prefix(report.gap[inputs.rows], inputs.settings.tol, reached)
+    return PartialPath(
+        rows._replace(report=report), jnp.where(inputs.valid, done, inputs.lambdas.size)
+    )
+
+
+def _gap_from_x(inputs: PathInputs, rows: Solution) -> Float[Array, " 1"]:
+    """Xᵀy − Gβ cancels, so in float32 a right answer can need its residual to be certified."""
+    problem, report = (
+        replace(inputs.problem, equalities=only_unpenalised(inputs.problem)),
+        rows.report,
+    )
+    point = evaluate(problem, dense_values(rows, problem.width)[0])
+    gap = relative_gap(problem, point, inputs.lambdas[0], inputs.settings.tol)
+    # The intercept that is returned is the one from the columns' means.
+    missed = jnp.abs(report.intercept - problem.loss.intercept(point.fitted))[None]  # type: ignore[arg-type]
+    added = safe_divide(problem.loss.cost_of_shift(missed), problem.null_objective)
+    return jnp.where(
+        report.gap < jnp.inf, jnp.minimum(report.gap, (gap**0.5 + added**0.5) ** 2), report.gap
+    )
+
+
+def _blank(inputs: PathInputs) -> Solution:
+    blank = blank_solution(inputs)
+    return blank._replace(report=blank.report._replace(fitted=None))
+
+
+def _scratch(inputs: PathInputs, sizes: GramSizes) -> Support:
+    return empty_support(inputs.problem, sizes.slots, sizes.candidates)
+
+
+def _in_turn(
+    batch: Batch[PathInputs], sizes: GramSizes, ids: Array, starts: Start, axes: Start
+) -> Solved:
+    """One lane after the other, in one kernel, so that a lane's arrays stay in the cache."""
+
+    def solve_all(lanes: Batch[PathInputs], ids: Array, starts: Start) -> Solved:
+        def solve_next(place: Array, state: tuple[Support, Solved]) -> tuple[Support, Solved]:
+            scratch, (out, reached) = state
+            start = jax.tree.map(lambda x, axis: row_of(x, place) if axis else x, starts, axes)
+            inputs, write = lanes.lane(row_of(ids, place)), Writer(RowLoops(), (place,))
+            scratch, out, length = follow_path(RowLoops(), inputs, start, scratch, write, out)
+            return scratch, (out, put(reached, place, length))
+
+        out = jax.vmap(lambda index: _blank(lanes.lane(index)))(ids)
+        state = _scratch(lanes.lane(ids[0]), sizes), (out, jnp.zeros_like(ids))
+        return loops.fori_loop(0, ids.size, solve_next, loops.varying_like(state, starts))[1]
+
+    return one_kernel(solve_all)(batch, ids, starts)
+
+
+def _together(
+    batch: Batch[PathInputs], sizes: GramSizes, ids: Array, starts: Start, axes: Start
+) -> Solved:
+    """All lanes take each step at once."""
+
+    def solve(index: Array, start: Start) -> tuple[Solution, Array]:
+        inputs, rows = batch.lane(index), WholeArrays()
+        return follow_path(
+            rows, inputs, start, _scratch(inputs, sizes), Writer(rows, ()), _blank(inputs)
+        )[1:]
+
+    return jax.vmap(solve, (0, jax.tree.map(lambda axis: 0 if axis else None, axes)))(ids, starts)

@@ -1,0 +1,140 @@
+"""Minimises over the features that screening kept. A mask saves nothing, so they are gathered."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from sasvi_jax._execution.backend import Backend
+from sasvi_jax._execution.indexing import count, take
+from sasvi_jax._execution.platforms import on_backend
+from sasvi_jax._path.inputs import PathInputs
+from sasvi_jax._path.rounds.working_set import likely_groups
+from sasvi_jax._path.scan.guards import Try
+from sasvi_jax._path.scan.packed import without_padding
+from sasvi_jax._path.scan.screened_scan import Minimum
+from sasvi_jax._path.scan.sizes import gather_sizes, newton_capacities, static_width
+from sasvi_jax._problem.equalities import only_unpenalised
+from sasvi_jax._problem.loss import Scalar
+from sasvi_jax._problem.penalty import Features
+from sasvi_jax._problem.problem import Problem
+from sasvi_jax._screening.region import Anchor
+from sasvi_jax._screening.survivors import first_in_line, rank_by_bound
+from sasvi_jax._solver.ista import fixed_descent, proximal_descent
+from sasvi_jax._solver.newton import newton_descent
+
+Mask = Bool[Array, " p"]
+
+
+def by_ista(
+    inputs: PathInputs,
+    backend: Backend,
+    anchor: Anchor,
+    kept: Mask,
+    this: Try,
+    sizes: tuple[int, ...] = (),
+) -> Minimum:
+    """By ISTA if the settings name it, and else by FISTA, in the least width that will do."""
+    method = "ista" if inputs.settings.solver == "ista" else "fista"
+    sizes = sizes or gather_sizes(inputs.problem, inputs.settings.rule != "none", backend)
+    methods = dict.fromkeys(sizes, method)
+    return _in_least_size(inputs, backend, methods, anchor.point.coef, kept, this)
+
+
+def by_newton(
+    inputs: PathInputs,
+    backend: Backend,
+    anchor: Anchor,
+    kept: Mask,
+    this: Try,
+    one_size: bool = False,
+) -> Minimum:
+    """On the kept groups that are likely to be active, and by FISTA if they are too many."""
+    problem = inputs.problem
+    capacities = newton_capacities(problem)[-1 if one_size else 0 :]
+    methods = {problem.width: "fista"} | dict.fromkeys(capacities, "newton")
+    chosen = likely_groups(problem, anchor, kept, this.lam)
+    return _in_least_size(inputs, backend, methods, anchor.point.coef, chosen, this)
+
+
+def by_fixed_steps(inputs: PathInputs, anchor: Anchor, kept: Mask, this: Try) -> Minimum:
+    """On `max_kept` gathered features, or else masked at the full width."""
+    problem, settings, coef = inputs.problem, inputs.settings, anchor.point.coef
+    assert settings.fixed_steps is not None
+    is_fista = settings.solver == "fista"
+    descend = partial(fixed_descent, steps=settings.fixed_steps, accelerated=is_fista)
+    if (size := static_width(inputs)) is None:
+        coef = descend(_masked(problem, kept), jnp.where(kept, coef, 0), this.lam)
+        return coef, problem.matvec(coef), this.budget
+    rank = rank_by_bound(problem, anchor, this.lam, inputs.settings.rule)
+    indices = first_in_line(problem, coef, kept, rank, size)
+    survivors = problem.gather(indices, static_trips=True)
+
+    def solve(backend: Backend, given: tuple[Problem, Array, Array, Array]) -> Array:
+        # On a CPU a branch is cheap, and one lane's columns stay in the cache.
+        survivors, used, *rest = given
+        own = without_padding(survivors, used) if backend.is_cpu else survivors
+        return backend.for_lanes(2).each_lane(backend.fuse(descend))(own, *rest)
+
+    given = survivors, count(indices < problem.width), take(coef, indices), this.lam
+    small = on_backend(solve, given, only_cpu=settings.only_cpu, one_trace=False)
+    return _spread(problem, indices, small), survivors.matvec(small), this.budget
+
+
+def _in_least_size(
+    inputs: PathInputs,
+    backend: Backend,
+    methods: dict[int, str],
+    coef: Features,
+    kept: Mask,
+    this: Try,
+) -> Minimum:
+    # A rounding that hides a penalised constraint is left to the certificate, which compiles once.
+    problem = replace(inputs.problem, equalities=only_unpenalised(inputs.problem))
+    sizes = sorted(methods)
+    solvers = [partial(_descend, size=k, method=methods[k], backend=backend) for k in sizes]
+    rows, itemsize = problem.loss.rows, problem.dtype.itemsize
+    lane_bytes = [
+        itemsize * k * (4 * rows if methods[k] == "newton" else rows if k < sizes[-1] else 8)
+        for k in sizes
+    ]
+    wanted = jnp.where(this.budget > 0, count(problem.penalty.shared(kept)), 0)
+    tier = count(wanted > jnp.asarray(sizes[:-1], jnp.int32))
+    descend = backend.each_lane(lambda tier, *x: backend.switch(tier, solvers, lane_bytes, *x))
+    start = jnp.where(kept, coef, 0)
+    return descend(tier, problem, start, kept, this.lam, inputs.settings.tol, this.budget)
+
+
+@partial(jax.jit, static_argnames=("size", "method", "backend"))
+def _descend(
+    problem: Problem,
+    coef: Features,
+    kept: Mask,
+    lam: Scalar,
+    tol: Scalar,
+    budget: Int[Array, ""],
+    size: int,
+    method: str,
+    backend: Backend,
+) -> Minimum:
+    descend: Callable[..., tuple[Array, Array]] = partial(newton_descent, backend=backend)
+    if method != "newton":
+        descend = backend.fuse(partial(proximal_descent, accelerated=method == "fista"))
+    if size == problem.width and method != "newton":
+        coef, steps = descend(_masked(problem, kept), coef, lam, tol, budget)
+        return coef, problem.matvec(coef), steps
+    indices = problem.penalty.members(problem.penalty.shared(kept), size)
+    survivors = _masked(problem, kept).gather(indices)
+    small, steps = descend(survivors, take(coef, indices), lam, tol, budget)
+    return _spread(problem, indices, small), survivors.matvec(small), steps
+
+
+def _spread(problem: Problem, indices: Int[Array, " k"], small: Array) -> Features:
+    return jnp.zeros_like(problem.norm).at[indices].set(small, mode="drop")
+
+
+def _masked(problem: Problem, kept: Mask) -> Problem:
+    return replace(problem, norm=jnp.where(kept, problem.norm, 0))

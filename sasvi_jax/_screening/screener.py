@@ -1,0 +1,182 @@
+"""What the rules need of X and y, computed once, and the way from any β to a point."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from sasvi_jax._execution.program import program
+from sasvi_jax._execution.transfer import aligned
+from sasvi_jax._inputs.arrays import positive_array, require_finite, shaped_array
+from sasvi_jax._problem.build import build_problem
+from sasvi_jax._problem.data import Data
+from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.equalities import with_unpenalised
+from sasvi_jax._problem.iterate import Iterate, evaluate, null_iterate
+from sasvi_jax._problem.loss import Scalar, Vector
+from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
+from sasvi_jax._problem.penalty import Features
+from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.units import Units
+from sasvi_jax._screening.point import ScreeningPoint, shift_of_fit
+from sasvi_jax._screening.region import Anchor, make_anchor
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Screener:
+    """X and y with the columns' norms and Xᵀy, as a pytree. `screener` makes one."""
+
+    _problem: Problem
+    _units: Units
+    _null: Features  # the correlations at β = 0
+    _response_size: Vector  # of what the caller subtracts the fit from, in the residual's units
+
+    def at(
+        self, coef: Any, lam: Any, *, fitted: Any = None, correlation: Any = None
+    ) -> ScreeningPoint:
+        """Describe any estimate of the solution at `lam`. Given both products, this reads no X.
+
+        Your products are allowed the worst rounding of any order of summation, and no more. So
+        they must be computed afresh from `coef`, at the full precision of the dtype: on an
+        accelerator, pass `precision="highest"`. They prove nothing for a `coef` that the model
+        does not allow, such as a negative one under `positive`, and every feature is then kept.
+
+        For the logistic and Poisson losses, Sasvi needs a third product. Given `correlation`, it
+        goes without, and takes the Gap Safe sphere around its region.
+
+        Args:
+            coef: β, of shape (p,), exact or not.
+            lam: the λ that `coef` belongs to.
+            fitted: Xβ, if you have it, without the intercept and the offset.
+            correlation: Xᵀ(w·r), if you have it. Here w is `sample_weight`, and r is y less its
+                fitted mean at the best intercept, with the labels 0 and 1 for the logistic loss.
+
+        Returns:
+            A `ScreeningPoint`.
+        """
+        problem, by_task = self._problem, self._units.y_shift.shape
+        if jnp.ndim(problem.valid):
+            raise ValueError("this is a batch of screeners: call `at` under jax.vmap")
+        by_feature = problem.width // problem.loss.tasks, *by_task
+
+        def checked(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+            value = shaped_array(name, value, shape, problem.dtype)
+            require_finite(name, value)
+            return value
+
+        if fitted is not None:
+            fitted = checked("fitted", fitted, (problem.loss.rows, *by_task))
+        if correlation is not None:
+            correlation = checked("correlation", correlation, by_feature)
+        coef, lam = checked("coef", coef, by_feature), positive_array("lam", lam, (), problem.dtype)
+        return _at(self, coef, lam, fitted, correlation)
+
+    def __repr__(self) -> str:
+        return f"Screener({type(self._problem.loss).__name__})"
+
+
+def make_screener(data: Data) -> Screener:
+    """A program would return a copy of X, so an X that it left as it was is put in afterwards."""
+    if not isinstance(data.design, DenseDesign) or data.model.fit_intercept:
+        return _prepare(data)
+    matrix = jax.device_put(aligned(data.design.matrix))
+    bare = _prepare_without_matrix(data._replace(design=data.design._replace(matrix=matrix)))
+    return _with_matrix(bare, matrix)
+
+
+def _with_matrix(screener: Screener, matrix: Float[Array, "n p"] | None) -> Screener:
+    def put(design: Any) -> Any:
+        if isinstance(design, DenseDesign):
+            return design._replace(matrix=matrix, gram=None)  # type: ignore[arg-type]
+        return replace(design, inner=put(design.inner))
+
+    problem = screener._problem
+    return replace(screener, _problem=replace(problem, design=put(problem.design)))
+
+
+@program
+def _prepare_without_matrix(data: Data) -> Screener:
+    return _with_matrix(_prepare(data), None)
+
+
+@program
+def _prepare(data: Data) -> Screener:
+    problem, units = build_problem(data)
+    size = jnp.abs(data.y).ravel()
+    if problem.loss.is_quadratic and data.model.offset is not None:  # it was taken out of y
+        size += jnp.abs(data.model.offset)
+    size = jnp.where(problem.loss.weight > 0, size * units.y / problem.loss.smoothness, 0)
+    return Screener(with_unpenalised(problem), units, null_iterate(problem).correlation, size)
+
+
+@program
+def _at(
+    screener: Screener, coef: Array, lam: Scalar, fitted: Array | None, correlation: Array | None
+) -> ScreeningPoint:
+    problem, units = screener._problem, screener._units
+    # The barrier stops XLA from folding a pass over a constant X while it compiles.
+    problem = replace(problem, design=jax.tree.map(lax.optimization_barrier, problem.design))
+    given = units.coef_in(coef).ravel()
+    valid = problem.valid & jnp.isfinite(coef).all() & (lam > 0) & (lam < jnp.inf)
+    if fitted is None and correlation is None:
+        point = evaluate(problem, problem.allowed(given))
+    else:
+        problem, point = _from_products(screener, problem, given, fitted, correlation)
+        valid &= jnp.all((point.coef == given) & ((given != 0) == (coef.ravel() != 0)))
+        valid &= jnp.isfinite(point.correlation).all() & jnp.isfinite(point.loss)
+    anchor = Anchor(point, None, units.lambdas_in(lam))
+    if problem.loss.is_quadratic or correlation is None:
+        anchor = make_anchor(problem, point, anchor.lam, screener._null)
+    return ScreeningPoint(lam, replace(problem, design=None, valid=valid), units, anchor)
+
+
+def _from_products(
+    screener: Screener,
+    problem: Problem,
+    coef: Features,
+    fitted: Array | None,
+    correlation: Array | None,
+) -> tuple[Problem, Iterate]:
+    """The caller's products are of columns that are not centred, and err in proportion to those."""
+    units, loss, coef = screener._units, problem.loss, problem.allowed(coef)
+    shift = shift_of_fit(units, coef)
+    if units.column_shift is not None:
+        in_shift = jnp.repeat(jnp.abs(units.column_shift), loss.tasks) * jnp.sqrt(loss.metric.sum())
+        unit_error = 2 * (problem.unit_error + problem.rounding * in_shift)  # the shift rounds too
+        problem = replace(problem, unit_error=jnp.where(problem.norm > 0, unit_error, 0))
+    own_fitted = None if fitted is None else (fitted * units.y - shift[None]).ravel()
+    if correlation is None:
+        return problem, evaluate(problem, coef, own_fitted)
+
+    correlation = jnp.where(problem.norm > 0, correlation.ravel() * units.y * units.x, 0)
+    point = evaluate(problem, coef, own_fitted, correlation=correlation)
+    error = _error_of_caller(screener, point, jnp.tile(jnp.abs(shift).ravel(), loss.rows))
+    if fitted is None:  # theirs and ours may err in opposite directions
+        assert point.predictor is not None
+        error += 2 * point.fit_error * loss.curvature_bound(point.predictor, 2 * point.fit_error)
+    return problem, point._replace(error_scale=point.error_scale + error / problem.rounding)
+
+
+def _error_of_caller(screener: Screener, point: Iterate, shift: Vector) -> Scalar:
+    """How far the correlation of a column of norm 1 can be off, in any order of summation."""
+    loss, eps = screener._problem.loss, epsilon(point.loss.dtype)
+    assert point.predictor is not None
+    assert point.fitted is not None
+    curvature = safe_divide(loss.curvature(point.predictor), loss.metric)
+    in_predictor = jnp.abs(point.fitted) + shift + jnp.abs(point.predictor)
+    if loss.offset is not None:
+        in_predictor += jnp.abs(loss.offset)
+    sizes = screener._response_size + jnp.abs(loss.residual(point.predictor))
+    sizes += curvature * in_predictor
+    terms, of_sum = safe_sqrt(loss.inner(sizes, sizes)), (loss.rows + 4) * eps / 2
+    error = of_sum * point.length + 8 * eps * terms  # in the product, and in the residual
+    if not loss.fit_intercept:
+        return error
+    # The intercept is the root of one more sum, and moves each residual by its row's curvature.
+    ones = jnp.ones_like(curvature)
+    spread = safe_sqrt(loss.inner(curvature, curvature) * loss.inner(ones, ones))
+    return error + of_sum * terms * safe_divide(spread, loss.inner(curvature, ones))

@@ -1,0 +1,45 @@
+"""The survivors of a rule in a static number of places, and who gets them if they are too few."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from sasvi_jax._execution.collectives import Shards
+from sasvi_jax._execution.indexing import take
+from sasvi_jax._problem.loss import Scalar
+from sasvi_jax._problem.numerics import safe_divide
+from sasvi_jax._problem.penalty import Features
+from sasvi_jax._problem.problem import Problem
+from sasvi_jax._screening.region import Anchor
+from sasvi_jax._screening.rules import rule_bounds
+
+_TOP_RANK = 2.0**40
+
+
+def rank_by_bound(problem: Problem, anchor: Anchor, lam: Scalar, rule: str) -> Features:
+    """Without a rule, the strong rule's guess puts the features in the order of correlation."""
+    return jnp.maximum(*rule_bounds(problem, anchor, lam, "strong" if rule == "none" else rule))
+
+
+def must_have_place(problem: Problem, coef: Features) -> Bool[Array, " p"]:
+    return problem.penalty.shared((coef != 0) | ((problem.penalty.l1 == 0) & (problem.norm > 0)))
+
+
+def first_in_line(
+    problem: Problem, coef: Features, kept: Bool[Array, " p"], rank: Features, size: int
+) -> Int[Array, " size"]:
+    """Of `kept`: the unpenalised, then the nonzeros by size, then the rest by `rank`.
+
+    They come in ascending order, padded with p. A group that does not fit whole is left out.
+    """
+    penalty, width = problem.penalty, problem.width
+    share = safe_divide(jnp.abs(coef) * problem.norm, problem.dual_radius)
+    of_nonzero = _TOP_RANK * (2 + jnp.where(share < _TOP_RANK, share, _TOP_RANK))
+    key = jnp.where(coef != 0, of_nonzero, jnp.where(rank < _TOP_RANK, rank, _TOP_RANK))
+    key = penalty.shared(jnp.where(penalty.l1 == 0, jnp.inf, key))
+    key = lax.stop_gradient(jnp.where(kept, key, -jnp.inf)).astype(jnp.float32)  # for a quick top_k
+    indices = Shards().top_k(key, size)[1]
+    if not penalty.is_l1:
+        kept &= ~penalty.shared(kept.at[indices].set(False))
+    indices = jnp.sort(jnp.where(take(kept, indices), indices, width))
+    return jnp.pad(indices, (0, size - indices.size), constant_values=width)

@@ -1,0 +1,180 @@
+"""The program behind every cross-validation. A fold is a vector of weights, so all share X."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from sasvi_jax._derivative.implicit import differentiable_path
+from sasvi_jax._execution.batching import items_in_turn, lanes_that_share, max_over_lanes
+from sasvi_jax._execution.indexing import explicit_mesh, indices_of, row_of, take
+from sasvi_jax._execution.program import program
+from sasvi_jax._fit.grid import default_grid
+from sasvi_jax._fit.parts import Handover, hand_over, in_parts
+from sasvi_jax._fit.result import PathResult
+from sasvi_jax._fit.run import as_result, in_solvers_terms, solve_status
+from sasvi_jax._inputs.arrays import is_concrete
+from sasvi_jax._inputs.folds import Folds
+from sasvi_jax._inputs.settings import Settings
+from sasvi_jax._path.route import Workload, builds_gram_per_fold
+from sasvi_jax._path.solution import Report, Solution
+from sasvi_jax._path.solve import Attempt, is_valid
+from sasvi_jax._problem.build import build_problem, with_gram_matrix
+from sasvi_jax._problem.data import Data, Model
+from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.loss import Scalar, Vector
+from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.sums import row_sum
+from sasvi_jax._problem.units import Units
+
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**22, 2**26  # of the paths that are held at once
+
+
+class Scores(NamedTuple):
+    loss: Float[Array, "*K L"]  # on the held-out rows
+    gap: Float[Array, "*K L"]
+    status: Int[Array, "*K L"]
+    last_fit: PathResult | None  # at the least λ
+
+
+# From the grid, the scores and the held-out weight of each fold.
+Summarise = Callable[[Float[Array, " L"], Scores, Float[Array, " K"]], Any]
+
+
+def score_folds(
+    data: Data,
+    lambdas: Float[Array, " L"] | None,
+    settings: Settings,
+    folds: tuple[Folds, Folds],
+    summarise: Summarise | None = None,
+    held_out: int | None = None,
+) -> tuple[Scores, Any]:
+    """With a summary that the same program computes, or else with each fold's last fit."""
+    if isinstance(data.design, DenseDesign):  # a Gram matrix is that of all the rows
+        data = data._replace(design=DenseDesign(data.design.matrix))
+    held_out = held_out or most_held_out(folds[1])
+    run = partial(_score_folds, data, lambdas, folds, summarise=summarise, held_out=held_out)
+    return in_parts(run, replace(settings, keeps_point=True))[0]
+
+
+def most_held_out(test: Folds) -> int:
+    """No fold holds out more rows. It is rounded up, so that similar folds share a program."""
+    rows, step = test.shape[1], -(-test.shape[1] // 16)
+    most = int(np.count_nonzero(np.asarray(test), axis=1).max()) if is_concrete(test) else rows
+    return min(-(-most // step) * step, rows)
+
+
+@partial(program, static=("summarise", "held_out"))
+def _score_folds(
+    data: Data,
+    lambdas: Float[Array, " L"] | None,
+    folds: tuple[Folds, Folds],
+    settings: Settings,
+    earlier: tuple[tuple[Scores, Any], Handover] | None,
+    summarise: Summarise | None,
+    held_out: int,
+) -> tuple[tuple[Scores, Any], Handover | None]:
+    grid = default_grid(*build_problem(data)) if lambdas is None else lambdas
+    weight = data.model.sample_weight
+    weight = jnp.ones_like(data.y, shape=len(data.y)) if weight is None else weight
+    train, test = (part * weight[None] for part in folds)
+
+    items = _Fold(train, test, jax.vmap(row_sum)(train) / row_sum(weight))
+    is_cpu, lanes = jax.default_backend() == "cpu", lanes_that_share((data.design, items))
+    work = Workload(settings.solver, grid.size, lanes, is_cpu=is_cpu)
+    in_turn = builds_gram_per_fold(data, work) and explicit_mesh(data) is None
+
+    def prepare(design: Any, fold: _Fold) -> Callable[..., tuple[Scores, Handover | None]]:
+        if in_turn:
+            still = lax.stop_gradient((design, fold.train))
+            gram = with_gram_matrix(*still, fit_intercept=data.model.fit_intercept)
+            design = gram._replace(matrix=design.matrix)
+        return partial(_score, design, fold, summarise is None)
+
+    lane = _Lane(data.y, replace(data.model, sample_weight=None), grid, settings)
+    before = None if earlier is None else (earlier[0][0].loss, earlier[1]._replace(is_left=None))  # type: ignore[arg-type]
+    if in_turn:
+        entries = _CPU_ENTRIES if is_cpu else _ACCELERATOR_ENTRIES
+        group = max(entries // (grid.size * (data.design.shape[1] + held_out)), 2)
+        is_held_out = (folds[1] > 0) | (held_out == weight.size)
+        items = items._replace(rows=jax.vmap(partial(indices_of, size=held_out))(is_held_out))
+        scores, handover = items_in_turn(prepare, (data.design, items), (lane, before), group)
+    else:
+        scores, handover = jax.vmap(lambda x, y: prepare(data.design, x)(lane, y))(items, before)
+    if handover is not None:
+        handover = handover._replace(is_left=max_over_lanes(handover.is_left.max(axis=0)))
+    return (scores, summarise and summarise(grid, scores, test.sum(axis=1))), handover
+
+
+class _Fold(NamedTuple):
+    train: Vector
+    test: Vector
+    share: Scalar  # of the whole weight
+    rows: Int[Array, " m"] | None = None  # those held out, where the solver reads no X
+
+
+class _Lane(NamedTuple):
+    y: Array
+    model: Model
+    grid: Float[Array, " L"]
+    settings: Settings
+
+
+def _score(
+    design: Any,
+    fold: _Fold,
+    keeps_fit: bool,
+    lane: _Lane,
+    earlier: tuple[Float[Array, " L"], Handover] | None,
+) -> tuple[Scores, Handover | None]:
+    model, settings = replace(lane.model, sample_weight=fold.train), lane.settings
+    (problem, units), grid = build_problem(Data(design, lane.y, model)), lane.grid * fold.share
+    lambdas, before = units.lambdas_in(grid), None
+    inner = replace(in_solvers_terms(settings, problem, units), keeps_fitted=fold.rows is None)
+    if earlier is not None:
+        before = _without_values(problem, earlier[1].report, inner), earlier[1].pending
+    attempt = differentiable_path(problem, lambdas, inner, before)
+    report = attempt[0].report
+
+    loss = _held_out_loss(problem, units, attempt[0], fold)
+    if earlier is not None:
+        loss = jnp.where(earlier[1].pending.rows, loss, earlier[0])
+    status = solve_status(report, settings, is_valid(problem, lambdas, settings))
+    fit = _last_fit(problem, units, grid, attempt, settings) if keeps_fit else None
+    return Scores(loss, report.gap, status, fit), hand_over(attempt, settings)
+
+
+def _held_out_loss(problem: Problem, units: Units, solution: Solution, fold: _Fold) -> Array:
+    """A solver that reads X has the fitted values of the held-out rows too."""
+    test, fitted = jnp.repeat(fold.test, problem.loss.tasks), solution.report.fitted
+    held_out = replace(problem.loss, weight=test / jnp.where(test.any(), test.sum(), 1))
+    if (rows := fold.rows) is not None:
+        held_out, design = jax.tree.map(partial(take, indices=rows), held_out), problem.design
+        fitted = design._replace(matrix=take(design.matrix, rows, axis=0)).matvec(solution.values)
+    assert fitted is not None
+    predictors = jax.vmap(held_out.with_intercept)(fitted, solution.report.intercept)
+    return jax.vmap(held_out.value)(predictors) / units.y / units.y * held_out.held_out_factor
+
+
+def _without_values(problem: Problem, report: Report, settings: Settings) -> Solution:
+    """Of the rows that are final, only the losses are needed again."""
+    sizes = problem.width, problem.loss.y.size
+    values, fitted = (jnp.zeros((report.gap.size, size), problem.dtype) for size in sizes)
+    return Solution(values, None, report._replace(fitted=fitted if settings.keeps_fitted else None))
+
+
+def _last_fit(
+    problem: Problem, units: Units, grid: Float[Array, " L"], attempt: Attempt, settings: Settings
+) -> PathResult:
+    """From the point at which the lane stopped, so that no other row need be kept."""
+    (solution, pending), last = attempt, jnp.argsort(units.lambdas_in(grid), descending=True)[-1]
+    assert pending is not None
+    report = row_of(solution.report, last)._replace(n_steps=solution.report.n_steps.max())
+    lam, row = jax.tree.map(lambda x: x[None], (grid[last], Solution(pending.point, None, report)))  # type: ignore[arg-type]
+    return jax.tree.map(lambda field: field[0], as_result(problem, units, lam, row, settings))

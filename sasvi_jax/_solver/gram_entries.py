@@ -1,0 +1,42 @@
+"""The entries of G = XᵀX that a pivot needs: read from G, or else computed from the columns."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from sasvi_jax._execution.indexing import entry, gather
+from sasvi_jax._execution.slots import Index, WholeArrays
+from sasvi_jax._problem.loss import Scalar, Vector
+from sasvi_jax._problem.numerics import dot
+from sasvi_jax._problem.problem import Problem
+
+
+def overlaps_with(
+    rows: WholeArrays, problem: Problem, features: Int[Array, " c"]
+) -> Callable[[Index], Float[Array, " c"]]:
+    """From j to G[j, features]."""
+    if (gram := problem.gram) is not None:
+        return lambda feature: gather(gram, feature, features)
+    blank = jnp.zeros((features.size, problem.loss.rows), problem.dtype)
+    size = jnp.int32(features.size)
+    columns = rows.fill(blank, lambda row: column(problem, entry(features, row)), size)
+    return lambda feature: dot(columns, _weighted(problem, feature))
+
+
+def overlap_with(problem: Problem, feature: Index) -> Callable[[Index], Scalar]:
+    """From j to G[feature, j]."""
+    if (gram := problem.gram) is not None:
+        return lambda other: gather(gram, feature, other)
+    own = _weighted(problem, feature)
+    return lambda other: dot(column(problem, other), own)
+
+
+def column(problem: Problem, feature: Index) -> Vector:
+    return problem.design.scaled(entry(problem.design.transposed, feature))
+
+
+def _weighted(problem: Problem, feature: Index) -> Vector:
+    """With an intercept it sums to zero, so the other column of a product need not be centred."""
+    mean = 0 if problem.mean is None else entry(problem.mean, feature)
+    return problem.loss.metric * (column(problem, feature) - mean)

@@ -1,0 +1,153 @@
+"""What the package takes from JAX's private modules still works as it assumes."""
+
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax._src import config, mesh
+from jax.experimental.xla_metadata import set_xla_metadata
+
+import sasvi_jax as sj
+from sasvi_jax._execution import jax_internals
+from sasvi_jax._execution.jax_internals import CallersContexts
+
+CONTEXTS = {
+    "x64": lambda: jax.enable_x64(False),
+    "precision": lambda: jax.default_matmul_precision("float32"),
+    "promotion": lambda: jax.numpy_dtype_promotion("strict"),
+    "no jit": jax.disable_jit,
+    "device": lambda: jax.default_device(jax.devices()[0]),
+    "metadata": lambda: set_xla_metadata(origin="test"),
+    "user": lambda: jax.make_user_context(0)(1),
+    "mesh": lambda: jax.sharding.Mesh(jax.devices()[:1], ("lanes",)),
+}
+
+
+def twice(function):
+    return jax.vmap(lambda x: jax.vmap(function, axis_size=3, in_axes=None)(x))
+
+
+# With what is_eager, runs_alone, in_plain_vmap and lanes_of_vmaps say within each.
+TRANSFORMATIONS = {
+    "none": (lambda f: f, (True, True, False, 1)),
+    "vmap": (jax.vmap, (False, True, True, 2)),
+    "two vmaps": (twice, (False, True, True, 6)),
+    "jit": (jax.jit, (False, False, False, 1)),
+    "jvp": (lambda f: lambda x: jax.jvp(f, (x,), (x,)), (False, False, False, 1)),
+    "vjp": (lambda f: lambda x: jax.vjp(f, x), (False, False, False, 1)),
+    "vmap in jit": (lambda f: jax.jit(jax.vmap(f)), (False, False, True, 2)),
+    "jit in vmap": (lambda f: jax.vmap(jax.jit(f)), (False, False, False, 1)),
+    "sharded": (lambda f: jax.vmap(f, spmd_axis_name="d"), (False, True, False, 2)),
+}
+
+
+@pytest.mark.parametrize("name", TRANSFORMATIONS)
+def test_the_transformations_around_a_call_are_seen(name):
+    (transform, expected), seen = TRANSFORMATIONS[name], []
+
+    def look(x):
+        questions = "is_eager", "runs_alone", "in_plain_vmap", "lanes_of_vmaps"
+        seen.append(tuple(getattr(jax_internals, question)() for question in questions))
+        return x
+
+    transform(look)(np.ones(2))
+    assert seen == [expected]
+
+
+def test_outside_a_vmap_the_whole_batch_is_concrete():
+    def whole_batch(size, whole, axes):
+        assert (size, axes, jax_internals.is_eager()) == (3, (1, None), True)
+        return [np.asarray(whole[0]).T + whole[1], whole[1]], (0, None)
+
+    def lane(x):
+        return jax_internals.outside_vmap(whole_batch, [x, np.float64(10)])
+
+    sums, shared = jax.vmap(lane, 1, [0, None])(rows := np.arange(6.0).reshape(2, 3))
+    assert (sums.tolist(), shared) == ((rows.T + 10).tolist(), 10)
+
+
+def test_the_trace_context_holds_the_settings_and_the_names_of_axes():
+    def state():
+        return jax_internals.trace_context(), jax_internals.traced_settings()
+
+    with jax.enable_x64(False):
+        seen = [state()]
+    jax.vmap(lambda: seen.append(state()), axis_name="lanes", axis_size=2)()
+    same = [[a == b for a, b in zip(other, state(), strict=True)] for other in seen]
+    assert same == [[False, False], [False, True]]
+
+
+def test_a_program_can_be_kept_out_of_the_persistent_cache():
+    """test_store.py tries this with that cache on, in new processes."""
+    before = jax_internals.trace_context()
+    with jax_internals.no_persistent_cache_entry():
+        assert jax.config.jax_persistent_cache_min_compile_time_secs == np.inf
+        assert jax_internals.trace_context() == before
+    assert jax.config.jax_persistent_cache_min_compile_time_secs < np.inf
+
+
+def on_another_thread(function, contexts=None):
+    def run():
+        with contexts.entered() if contexts else nullcontext():
+            inside = function()
+        return inside, function()
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(run).result()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("name", CONTEXTS)
+def test_a_context_reaches_another_thread_and_leaves_it_again(name):
+    def state():
+        return config.trace_context(), mesh.thread_resources.env
+
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning), CONTEXTS[name]():
+        plain, _ = on_another_thread(state)
+        assert plain != state()
+        assert on_another_thread(state, CallersContexts()) == (state(), plain)
+
+
+def test_a_context_that_acts_through_a_hook_holds_too():
+    with jax.transfer_guard_host_to_device("disallow"):
+        contexts = CallersContexts()
+    with pytest.raises(Exception, match="Disallowed host-to-device"):
+        on_another_thread(lambda: jnp.sin(np.ones(3)), contexts)
+
+
+def test_batched_sees_each_value_of_a_user_context():
+    factor = jax.make_user_context(1.0)
+    scale = sj.batched(jax.jit(lambda x: factor.value * x), chunk_size=2, workers=2)
+    for value in (2.0, 3.0):
+        with factor(value):
+            assert scale(np.ones(6)).tolist() == [value] * 6
+    assert scale(np.ones(6)).tolist() == [1.0] * 6
+
+
+def test_a_deferred_function_is_traced_only_when_it_is_lowered_or_transformed():
+    traces = []
+
+    def square(x):
+        types = [jax.typeof(x)]
+        return jax_internals.deferred(lambda x: traces.append(1) or [x * x], types, x)[0]
+
+    traced = jax.jit(square).trace(3.0)
+    assert not traces
+    assert traced.lower().compile()(3.0) == 9
+    assert len(traces) == 1
+    assert square(3.0) == 9
+    assert jax.grad(jax.jit(square))(3.0) == 6
+    assert jax.vmap(jax.jit(square))(np.arange(3.0)).tolist() == [0, 1, 4]
+
+
+def test_the_branch_of_an_accelerator_keeps_no_tracer_and_no_context():
+    X = np.random.default_rng(0).normal(size=(12, 20)).astype("float32")
+    codes = jax.jit(jax.vmap(lambda y: sj.lasso(X, y, 1.0, fallback=False).coef))
+    with jax.enable_x64(False), jax.checking_leaks():
+        traced = codes.trace(X.T)
+    with jax.numpy_dtype_promotion("strict"):
+        assert "f64" not in traced.lower(lowering_platforms=("cuda",)).as_text()
