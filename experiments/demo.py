@@ -15,9 +15,20 @@ _ATOMS, _CODED_IMAGES, _LAMBDA = 1024, 3000, 0.1  # images and atoms have norm 1
 
 
 def main() -> None:
+    start, events = time.perf_counter(), []
+
+    def note(event: str, duration_secs: float, **_: str | int) -> None:
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
     with jax.enable_x64(True):
         _show_path()
         _show_codes()
+    compiled = sum(name.endswith("/backend_compile_duration") for name in events)
+    seconds = time.perf_counter() - start
+    print(f"\nAfter its imports, this run took {seconds:.1f} s and compiled {compiled} programs.")
+    if compiled:
+        print("They are kept on disk, so the next run compiles none.")
 
 
 def _show_path() -> None:
@@ -40,7 +51,9 @@ def _show_path() -> None:
     print(f"\nconverged:          {path.converged.sum()} of {len(path.lambdas)} values of λ")
     print(f"features discarded: {discarded.mean() / features:.1%} on average")
     print(f"worst relative gap: {path.gap.max():.1e} (recomputed in NumPy: {checked_gap:.1e})")
-    print(f"time:               {warm_seconds:.3f} s ({first_seconds:.1f} s with compilation)")
+    print(f"time:               {first_seconds:.2f} s, and {warm_seconds:.3f} s for a second call")
+    print("The discards are not time saved: the default solver works on few features anyway.")
+    print("`python -m experiments.paper configs/paper-quick.toml` shows what they save FISTA.")
 
 
 def _show_codes() -> None:
@@ -56,14 +69,13 @@ def _show_codes() -> None:
     checked_gap = lasso_gaps(X, Y, np.asarray(codes.lambdas), np.asarray(codes.coef)).max()
     print(f"converged:          {codes.converged.sum():,} of {len(Y):,} codes")
     print(f"nonzero:            {np.count_nonzero(codes.coef) / len(Y):.1f} a code, on average")
-    print(f"features screened:  {1 - codes.n_kept.mean() / _ATOMS:.1%} on average")
     print(f"worst relative gap: {codes.gap.max():.1e} (recomputed in NumPy: {checked_gap:.1e})")
-    print(f"time:               {warm_seconds:.3f} s ({first_seconds:.1f} s with compilation)")
+    print(f"time:               {first_seconds:.2f} s, and {warm_seconds:.3f} s for a second call")
     print(f"codes a second:     {len(Y) / warm_seconds:,.0f} on {jax.devices()[0].device_kind}")
 
 
 def _run_twice(fit: Callable[[], sj.PathResult]) -> tuple[sj.PathResult, float, float]:
-    """The result, and the seconds with compilation and without."""
+    """The result, and the seconds of the first call and of the second."""
     seconds = []
     for _ in range(2):
         start = time.perf_counter()

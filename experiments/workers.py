@@ -1,5 +1,6 @@
 """A measurement in a process of its own, which a time limit can end."""
 
+import compileall
 import os
 import signal
 import subprocess
@@ -14,19 +15,33 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from experiments.config import ConfigError
 from experiments.records import Measured, Stored, write_atomically
 
-_CHECKOUT = Path(__file__).parents[1]
+CHECKOUT = Path(__file__).parents[1]
+
+
+def prepare_checkout(checkout: Path) -> None:
+    """Compiles its library to bytecode, as installing would, so that no timed import does."""
+    if not (checkout / "sasvi_jax" / "__init__.py").is_file():
+        raise ConfigError(f"--baseline: {checkout} holds no package sasvi_jax")
+    compileall.compile_dir(checkout / "sasvi_jax", quiet=2)
 
 
 def run_worker(
-    module: str, job: BaseModel, source: Path, environment: Mapping[str, str], crashed: Measured
+    module: str,
+    job: BaseModel,
+    source: Path,
+    environment: Mapping[str, str],
+    crashed: Measured,
+    programs: Path | None = None,
 ) -> Measured:
     """Run `python -m module DESTINATION source` on `job`, and return what it stored last.
 
-    If it crashes, the result is `crashed` with the last line that it printed as the message.
+    If it crashes, the result is `crashed` with the last line that it printed as the message. It
+    finds none of this library's stored programs, unless `programs` names a folder to share.
     """
-    search_path = os.pathsep.join([str(_CHECKOUT), environment.get("PYTHONPATH", "")])
+    search_path = os.pathsep.join([str(CHECKOUT), environment.get("PYTHONPATH", "")])
     with TemporaryDirectory() as scratch:
         # Not the final place: an interrupted worker leaves a record that says "time limit".
         destination, log = Path(scratch, "record.json"), Path(scratch, "log")
@@ -36,7 +51,11 @@ def run_worker(
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=output,
-                env={**environment, "PYTHONPATH": search_path},
+                env={
+                    **environment,
+                    "PYTHONPATH": search_path,
+                    "SASVI_JAX_CACHE_DIR": str(programs or Path(scratch, "programs")),
+                },
                 process_group=0,
             )
         try:

@@ -7,13 +7,13 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from experiments.benchmark.config import BenchmarkConfig
-from experiments.benchmark.contenders import OURS
 from experiments.benchmark.plot import plot_speedups
 from experiments.benchmark.records import read_records
 from experiments.benchmark.report import render_report
 from experiments.benchmark.runner import run_case
 from experiments.command import make_parser, run_command, write_report
 from experiments.config import ConfigError
+from experiments.workers import CHECKOUT, prepare_checkout
 
 _PLOT = "speedups.png"
 
@@ -27,13 +27,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument(
         "--baseline", type=Path, metavar="DIR", help="a checkout of an earlier commit"
     )
+    parser.add_argument(
+        "--whole-process",
+        action="store_true",
+        help="also time a first and a second run of a script, from `python` to the answer",
+    )
     return run_command(parser, argv, BenchmarkConfig, _run, _report)
 
 
 def _run(config: BenchmarkConfig, arguments: argparse.Namespace, out: Path) -> None:
     baseline = arguments.baseline and arguments.baseline.resolve()
-    if baseline and not (baseline / OURS / "__init__.py").is_file():
-        raise ConfigError(f"--baseline: {arguments.baseline} holds no package {OURS}")
+    for checkout in filter(None, (CHECKOUT, baseline)):
+        prepare_checkout(checkout)
     case_names = _select("--only", arguments.only, [case.name for case in config.cases])
     cases = [case for case in config.cases if case.name in case_names]
     entered = [name for case in cases for name in case.contenders]
@@ -41,7 +46,15 @@ def _run(config: BenchmarkConfig, arguments: argparse.Namespace, out: Path) -> N
     for number, case in enumerate(cases, start=1):
         if contenders := [name for name in case.contenders if name in wanted]:
             print(f"Case {number} of {len(cases)}")
-            run_case(case, config.protocol, contenders, arguments.data, out, baseline)
+            run_case(
+                case,
+                config.protocol,
+                contenders,
+                arguments.data,
+                out,
+                baseline,
+                arguments.whole_process,
+            )
 
 
 def _select(option: str, patterns: list[str] | None, known: list[str]) -> list[str]:

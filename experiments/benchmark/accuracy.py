@@ -1,6 +1,7 @@
 """The worst gap and the largest support of what a contender returned, for each task."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -21,6 +22,7 @@ from experiments.gaps import (
 
 Gaps: TypeAlias = Callable[[Matrix, Responses, PerLambda, Coefficients], PerLambda]
 
+_CHECKED_SEARCHES = 8
 _LOSS_AGREEMENT = 1e-2  # of the null loss; solutions with equal gaps differ by about √gap
 
 
@@ -96,6 +98,19 @@ def check_cross_validation(
             raise ValueError(f"the losses reported for fold {fold} are not those of its solutions")
         accuracies.append(_accuracy(lasso_gaps(X[train], y[train], lambdas, coef), coef))
     return _worst(accuracies)
+
+
+def check_searches(
+    problem: Problem,
+    fold_loss: Float[np.ndarray, "B K L"],
+    solve_fold: Callable[[Problem, Bool[np.ndarray, " n"], PerLambda], Coefficients],
+) -> Accuracy:
+    """As `check_cross_validation`, for a few responses from the first to the last."""
+    chosen = np.unique(np.linspace(0, len(problem.y) - 1, _CHECKED_SEARCHES).astype(int))
+    return _worst(
+        check_cross_validation(own, fold_loss[index], partial(solve_fold, own))
+        for index, own in zip(chosen, map(problem.response, chosen), strict=True)
+    )
 
 
 def _all_gaps(

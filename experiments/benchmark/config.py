@@ -11,15 +11,15 @@ from experiments.grid import Grid
 
 _FITS = ("path", "batch", "codes", "logistic")
 _TASKS_OF_KEY = {
-    "responses": ("batch", "codes", "screening", "code-gradient"),
-    "subsamples": ("subsamples", "stability"),
+    "responses": ("batch", "codes", "screening", "code-gradient", "batch-cross-validation"),
+    "subsamples": ("subsamples", "stability", "stars"),
     "max_features": ("stability",),
     "group_sparsity": ("groups",),
     "fixed_steps": _FITS,
     "lam": ("codes", "code-gradient"),
     "tasks": ("multitask",),
     "standardize": ("path",),
-    "dtype": _FITS,
+    "dtype": (*_FITS, "code-gradient"),
     "solver": _FITS,
     "max_nonzero": (*_FITS, "graph", "subsamples"),
 }
@@ -71,7 +71,11 @@ class Case(StrictModel):
         for key, tasks in _TASKS_OF_KEY.items():
             if self.task not in tasks and getattr(self, key) != Case.model_fields[key].default:
                 raise ValueError(f"{key} is for the tasks {', '.join(tasks)}, not {self.task}")
-        if self.responses is None and self.task in ("batch", "screening", "code-gradient"):
+        if (
+            self.responses is None
+            and self.task in _TASKS_OF_KEY["responses"]
+            and self.task != "codes"
+        ):
             raise ValueError(f"task {self.task!r} needs responses")
         if self.tasks is None and self.task == "multitask":
             raise ValueError("task 'multitask' needs tasks")

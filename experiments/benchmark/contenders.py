@@ -10,10 +10,12 @@ Task = Literal[
     "gradient",
     "code-gradient",
     "cross-validation",
+    "batch-cross-validation",
     "logistic",
     "groups",
     "multitask",
     "graph",
+    "stars",
     "subsamples",
     "stability",
     "intervals",
@@ -32,6 +34,7 @@ PEER_DISTRIBUTIONS = (
 )
 GRAM = "Gram"  # the setting that is tried only where a Gram matrix has a chance
 ONE_THREAD = "no Gram, one thread"
+ONE_JOB = "one job"
 
 
 class Contender(NamedTuple):
@@ -54,6 +57,12 @@ def _ours(function: str, *settings: str, is_loop: bool = False) -> Contender:
 
 def _baseline(function: str, *settings: str, is_loop: bool = False) -> Contender:
     return _ours(function, *settings, is_loop=is_loop)._replace(is_baseline=True)
+
+
+def _job(function: str) -> dict[str, Contender]:
+    """From NumPy, in this checkout and in the baseline."""
+    own = Contender(f"experiments.benchmark.{function}", OURS)
+    return {FROM_NUMPY: own, "baseline-numpy": own._replace(is_baseline=True)}
 
 
 def _peer(function: str, package: str, *settings: str, has_tolerance: bool = True) -> Contender:
@@ -129,23 +138,30 @@ CONTENDERS: dict[Task, dict[str, Contender]] = {
         "sparse_encode": _coder("sparse_encode", "sklearn", "lasso_lars", "lasso_cd"),
     },
     "graph": {
-        FROM_NUMPY: Contender("experiments.benchmark.graphs:ours", OURS),
+        **_job("graphs:ours"),
         "pyhuge": Contender("experiments.benchmark.graphs:pyhuge", "pyhuge"),
+    },
+    "stars": {
+        FROM_NUMPY: Contender("experiments.benchmark.graphs:our_stars", OURS),
+        "pyhuge": Contender(
+            "experiments.benchmark.graphs:pyhuge_stars", "pyhuge", settings=(ONE_JOB, "all jobs")
+        ),
     },
     "subsamples": {
         FROM_NUMPY: _ours("half_samples", "batched"),
         "baseline-numpy": _baseline("half_samples"),
     },
     "stability": {
-        FROM_NUMPY: Contender("experiments.benchmark.jobs:our_stability", OURS),
+        **_job("jobs:our_stability"),
         "lars_path": Contender("experiments.benchmark.jobs:lars_stability", "sklearn"),
     },
     "intervals": {
-        FROM_NUMPY: Contender("experiments.benchmark.jobs:our_intervals", OURS),
+        **_job("jobs:our_intervals"),
         "hidimstat": Contender("experiments.benchmark.jobs:hidimstat_intervals", "hidimstat"),
     },
     "poisson": {
         FROM_NUMPY: _ours("from_numpy"),
+        "baseline-numpy": _baseline("from_numpy"),
         **{name: _peer(f"poisson:{name}_path", name) for name in ("adelie", "skglm")},
     },
     "screening": {
@@ -154,7 +170,11 @@ CONTENDERS: dict[Task, dict[str, Contender]] = {
         "products": _ours("screening_products"),
     },
     "gradient": {OURS: _ours("on_device"), "value_and_grad": _ours("validation_gradient")},
-    "code-gradient": {OURS: _ours("on_device"), "value_and_grad": _ours("dictionary_gradient")},
+    "code-gradient": {
+        OURS: _ours("on_device"),
+        "value_and_grad": _ours("dictionary_gradient"),
+        "baseline-value_and_grad": _baseline("dictionary_gradient"),
+    },
     "cross-validation": {
         OURS: _ours("cross_validation"),
         BASELINE: _baseline("cross_validation"),
@@ -163,6 +183,11 @@ CONTENDERS: dict[Task, dict[str, Contender]] = {
         ),
         "LassoCV": _peer("cross_validation:sklearn_cross_validation", "sklearn"),
         "celer": _peer("cross_validation:celer_cross_validation", "celer"),
+    },
+    "batch-cross-validation": {
+        FROM_NUMPY: _ours("cross_validations"),
+        "baseline-numpy": _baseline("cross_validations"),
+        "LassoCV-pool": _peer("cross_validation:sklearn_pool", "sklearn"),
     },
     "groups": _GROUP_CONTENDERS,
     "multitask": _GROUP_CONTENDERS | {"lasso_path": _peer("groups:sklearn_path", "sklearn")},
@@ -173,6 +198,11 @@ CONTENDERS: dict[Task, dict[str, Contender]] = {
         "glmnet": _peer("logistic:glmnet_path", "glmnet"),
     },
 }
+
+
+def is_script(task: Task, name: str) -> bool:
+    """Whether it is the call that a user's script makes, from NumPy arrays."""
+    return is_peer(task, name) or name in (FROM_NUMPY, "baseline-numpy", "our-sparse_encode")
 
 
 def is_peer(task: Task, name: str) -> bool:

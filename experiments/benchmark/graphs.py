@@ -6,7 +6,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
+from experiments.benchmark.contenders import ONE_JOB
 from experiments.benchmark.problem import Accuracy, Problem, Solver
+from experiments.machine import usable_cores
 
 
 def ours(problem: Problem) -> Solver:
@@ -37,6 +39,37 @@ def pyhuge(problem: Problem) -> Solver:
         return check_graphs(problem, [sparse.csr_array(at_lambda) for at_lambda in coef])
 
     return Solver(lambda: pyhuge.huge_mb(problem.X, lambda_=problem.lambdas, verbose=False), check)
+
+
+def our_stars(problem: Problem) -> Solver:
+    from sasvi_jax.inference import stable_graph
+
+    def run() -> Any:
+        result = stable_graph(0, problem.X, problem.lambdas, n_subsamples=problem.case.subsamples)
+        return result, result.graph()
+
+    def check(output: Any) -> None:
+        if not np.all(output[0].converged):
+            raise ValueError("a fit did not converge")
+
+    return Solver(run, check, first_run_compiles=True)
+
+
+def pyhuge_stars(problem: Problem, setting: str) -> Solver:
+    """Each fit runs on all cores, and several fits may run at once as well."""
+    import pyhuge
+
+    jobs, count = 1 if setting == ONE_JOB else usable_cores(), problem.case.subsamples
+
+    def run() -> Any:
+        path = pyhuge.huge_mb(problem.X, lambda_=problem.lambdas, verbose=False)
+        return pyhuge.huge_select(path, "stars", rep_num=count, n_jobs=jobs, verbose=False)
+
+    def check(selection: Any) -> None:
+        if not np.isfinite(selection.variability).all():
+            raise ValueError("the instability holds NaN or infinity")
+
+    return Solver(run, check)
 
 
 def check_graphs(problem: Problem, coefs: list[sparse.csr_array]) -> Accuracy:

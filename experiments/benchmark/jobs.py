@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
-from joblib import Parallel, delayed
-from sklearn import linear_model
 
 from experiments.benchmark.problem import Problem, Solver, standardize
 from experiments.machine import usable_cores
@@ -27,6 +25,8 @@ def our_stability(problem: Problem) -> Solver:
 
 def lars_stability(problem: Problem) -> Solver:
     """Each process of a pool takes an equal share of the halves, and stops each path early."""
+    from joblib import Parallel, delayed
+
     shares = np.array_split(problem.half_samples(), usable_cores())
     steps = problem.case.max_features
     pool = Parallel(len(shares))
@@ -68,6 +68,8 @@ def _count_entries(
     halves: Bool[np.ndarray, "k n"],
     steps: int,
 ) -> Float[np.ndarray, " p"]:
+    from sklearn import linear_model
+
     counts = np.zeros(X.shape[1])
     for rows in halves:
         columns = standardize(X[rows]).X

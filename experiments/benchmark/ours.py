@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from sklearn.linear_model import Lasso
 
 import sasvi_jax as sj
 from experiments.benchmark.accuracy import (
@@ -18,6 +17,7 @@ from experiments.benchmark.accuracy import (
     check_groups,
     check_paths,
     check_poisson,
+    check_searches,
 )
 from experiments.benchmark.problem import Accuracy, Problem, Solver
 from experiments.benchmark.trips import with_ticks
@@ -167,17 +167,31 @@ def dictionary_gradient(problem: Problem) -> Solver:
 
 
 def cross_validation(problem: Problem) -> Solver:
-    X = _design(problem.X)
-
-    def solve_fold(train: Bool[np.ndarray, " n"], lambdas: PerLambda) -> Coefficients:
-        weight = train.astype(float)
-        return np.asarray(sj.lasso_path(X, problem.y, lambdas, sample_weight=weight).coef)
-
+    solve_fold = partial(_solve_fold, problem)
     return _jitted(
         partial(sj.cross_validate, folds=problem.folds),
-        (X, problem.y, problem.lambdas),
+        (_design(problem.X), problem.y, problem.lambdas),
         lambda result: check_cross_validation(problem, np.asarray(result.fold_loss), solve_fold),
     )
+
+
+def cross_validations(problem: Problem) -> Solver:
+    """A search for each response."""
+    search = sj.batched(lambda y, grid: sj.cross_validate(problem.X, y, grid, folds=problem.folds))
+
+    def check(result: Any) -> Accuracy:
+        checked = check_searches(problem, result.fold_loss, _solve_fold)
+        return checked if result.converged.all() else checked._replace(gap=np.inf)
+
+    jax.devices()
+    return Solver(
+        lambda: jax.device_get(search(problem.y, problem.lambdas)), check, first_run_compiles=True
+    )
+
+
+def _solve_fold(problem: Problem, train: Bool[np.ndarray, " n"], grid: PerLambda) -> Coefficients:
+    weight = train.astype(float)
+    return np.asarray(sj.lasso_path(problem.X, problem.y, grid, sample_weight=weight).coef)
 
 
 def group_model(problem: Problem) -> dict[str, Any]:
@@ -261,6 +275,8 @@ def _design(X: Matrix) -> Any:
 
 def _screening_inputs(problem: Problem) -> tuple[Any, ...]:
     """(X, y, coef, λ₁, λ₂) for one step in the middle of each response's grid."""
+    from sklearn.linear_model import Lasso
+
     X, y = problem.X, problem.y
     middle = problem.lambdas.shape[1] // 2
     lam1, lam2 = problem.lambdas[:, middle - 1], problem.lambdas[:, middle]

@@ -37,6 +37,9 @@ class Problem:
         rng, rows = np.random.default_rng(0), self.X.shape[0]
         return np.array([rng.permutation(rows) < rows // 2 for _ in range(self.case.subsamples)])
 
+    def response(self, index: int) -> Self:
+        return replace(self, y=self.y[index], lambdas=self.lambdas[index])
+
     def first_responses(self, count: int) -> Self:
         return replace(self, y=self.y[:count], lambdas=self.lambdas[:count])
 
@@ -116,7 +119,7 @@ def build_problem(case: Case, directory: Path | None, seed: int) -> Problem:
     elif case.task == "poisson":
         y = np.random.default_rng(seed).poisson(np.exp(1 + (y - y.mean()) / y.std())).astype(float)
         lambdas = case.grid.lambdas(np.abs((y - y.mean()) @ X).max())
-    elif case.task == "graph":
+    elif case.task in ("graph", "stars"):
         lambdas = case.grid.lambdas(np.abs(np.triu(np.corrcoef(X, rowvar=False), 1)).max())
     elif case.lam:
         lambdas = np.full((*y.shape[:-1], 1), case.lam)

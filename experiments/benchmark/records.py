@@ -44,6 +44,9 @@ class Job(Conditions):
     variant: Variant = Variant()
     baseline: Path | None = None
     cutoff: float | None = None  # seconds past which the result could not be the fastest
+    whole_process: bool = False  # whether that is timed too
+    tolerance: float | None = None  # this and the next are for timing a whole process
+    launched: float = 0.0  # by `time.time`
 
     @property
     def name(self) -> str:
@@ -74,6 +77,7 @@ class Outcome(Measurement):
     support: int | None = None
     times: list[float] = Field(default=[])
     first_call: float | None = None
+    processes: list[float] = Field(default=[])  # from `python` to the answer: a first and a second
     pass_time: float | None = None  # one NumPy product of a vector with X
     design_bytes: int | None = None
     peak_bytes: int | None = None  # the whole process, from the loaded data to the first answer
@@ -112,6 +116,8 @@ class Outcome(Measurement):
         facts = [self.ending]
         if self.first_call is not None:
             facts.append(f"first call {self.first_call:.3g} s")
+        if self.processes:
+            facts.append("whole process " + " then ".join(f"{x:.3g} s" for x in self.processes))
         if self.gap is not None:
             facts.append(f"gap {self.gap:.1e}, support {self.support}")
         if self.tolerance is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from experiments.benchmark.config import Target
-from experiments.benchmark.contenders import BASELINE, FROM_NUMPY, OURS
+from experiments.benchmark.contenders import BASELINE, FROM_NUMPY, OURS, is_peer
 from experiments.benchmark.records import CaseRecord, Outcome
 from experiments.benchmark.targets import Figure, fastest_rival, judge, speedup
 from experiments.markdown import machine_lines, markdown_table
@@ -25,6 +25,11 @@ Times are medians of warm runs, in seconds. `{OURS}` starts from arrays on the d
 that passes that check. `>` marks a run that was stopped. docs/benchmarks.md has the method."""
 
 
+_PROCESSES = """\
+Seconds from `python` to the answer, with imports and the reading of the data. Our first run starts
+from an empty folder of stored programs, and the second finds them there."""
+
+
 def render_report(targets: Sequence[Target], records: Mapping[str, CaseRecord], plot: str) -> str:
     """The targets, the plot in the file `plot`, and a table for each case."""
     machines = machine_lines(record.machine for record in records.values())
@@ -37,6 +42,9 @@ def render_report(targets: Sequence[Target], records: Mapping[str, CaseRecord], 
     blocks += ["## Summary", _summary_table(records)]
     if any(map(fastest_rival, records.values())):
         blocks.append(f"![The speed-up over the fastest peer on each case]({plot})")
+    if rows := [row for record in records.values() if (row := _process_row(record))]:
+        header = ["case", "warm", "first run", "second run", "the peers' second runs"]
+        blocks += ["## Whole processes", _PROCESSES, markdown_table(header, rows)]
     blocks.append("## Cases")
     for record in records.values():
         blocks += _case_section(record)
@@ -90,6 +98,19 @@ def _summary_table(records: Mapping[str, CaseRecord]) -> str:
     return markdown_table(header, map(row, entered))
 
 
+def _process_row(record: CaseRecord) -> list[str] | None:
+    timed = {name: o for name, o in record.outcomes.items() if len(o.processes) == 2}
+    if (ours := timed.get(FROM_NUMPY) or timed.get("our-sparse_encode")) is None:
+        return None
+    peers = sorted(
+        (outcome.processes[1], f"{' scaled' if outcome.timed_responses else ''} ({name})")
+        for name, outcome in timed.items()
+        if is_peer(record.case.task, name)
+    )
+    seconds = (f"{value:.3g}" for value in (ours.time, *ours.processes))
+    return [record.case.name, *seconds, ", ".join(f"{value:.3g}{name}" for value, name in peers)]
+
+
 def _case_section(record: CaseRecord) -> list[str]:
     case = record.case
     facts = [f"Task: {case.task}, in {case.dtype}."]
@@ -108,7 +129,7 @@ def _case_section(record: CaseRecord) -> list[str]:
         facts.append(f"One pass takes {1000 * record.pass_time:.3g} ms.")
     facts.append(f"The gap must be at most {record.gap:g}.")
     header = ["contender", "time (s)", "responses/s" if case.responses else "passes", "runs"]
-    header += ["first call (s)", "peak (GB)", "gap", "support", "tolerance"]
+    header += ["first call (s)", "processes (s)", "peak (GB)", "gap", "support", "tolerance"]
     header += ["setting", "other settings", "BLAS kernel or device"]
     rows = ([name, *_outcome_cells(record, outcome)] for name, outcome in record.outcomes.items())
     return [f"### {case.name}", " ".join(facts), markdown_table(header, rows)]
@@ -127,6 +148,7 @@ def _outcome_cells(record: CaseRecord, outcome: Outcome) -> list[str]:
         _cell(rate, ".1f"),
         runs,
         _cell(outcome.first_call, ".3g"),
+        ", ".join(f"{seconds:.3g}" for seconds in outcome.processes),
         _cell(outcome.peak_bytes and outcome.peak_bytes / 1e9, ".2f"),
         _cell(outcome.gap, ".1e"),
         _cell(outcome.support, "d"),

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import time
 from collections.abc import Sequence
 from functools import partial
 from importlib.util import find_spec
@@ -9,7 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from experiments.benchmark.config import Case, Protocol
-from experiments.benchmark.contenders import PEER_DISTRIBUTIONS, is_peer
+from experiments.benchmark.contenders import PEER_DISTRIBUTIONS, is_peer, is_script
 from experiments.benchmark.problem import Problem, build_problem
 from experiments.benchmark.records import CaseRecord, Job, Outcome, Variant, read_records
 from experiments.benchmark.variants import BLAS_VARIABLES, variants
@@ -31,10 +32,20 @@ def run_case(
     directory: Path | None,
     out: Path,
     baseline: Path | None = None,
+    whole_process: bool = False,
 ) -> None:
     """Measure `contenders`, keeping the stored outcomes of the others if they are comparable."""
     record = _starting_record(case, protocol, out)
-    jobs = [Job(case=case, protocol=protocol, contender=n, baseline=baseline) for n in contenders]
+    jobs = [
+        Job(
+            case=case,
+            protocol=protocol,
+            contender=name,
+            baseline=baseline,
+            whole_process=whole_process and is_script(case.task, name),
+        )
+        for name in contenders
+    ]
 
     def store(job: Job, outcome: Outcome) -> None:
         if outcome.status != "missing" or job.contender not in record.outcomes:
@@ -60,15 +71,32 @@ def run_case(
 def run_job(job: Job, source: Path) -> Outcome:
     """Measure one variant of one contender, on the problem stored in `source`."""
     uses_cache = job.entry.uses_compilation_cache
-    cleared = BLAS_VARIABLES if job.variant.clears_blas_variables else ()
-    environment = {name: value for name, value in os.environ.items() if name not in cleared}
-    cache = source.with_name("cache") if uses_cache else None
-    environment |= jax_environment(x64=job.case.dtype == "float64", cache=cache)
+    environment = _environment(job, source.with_name("cache") if uses_cache else None)
     crashed = Outcome(status="failed")
     run = partial(run_worker, "experiments.benchmark.worker", job, source, environment, crashed)
     if uses_cache and (filling := run()).status == "failed":
         return filling
     return run()
+
+
+def _with_processes(outcome: Outcome, job: Job, source: Path) -> Outcome:
+    """Two runs of a script, of which the second finds the programs that the first has stored."""
+    with TemporaryDirectory() as programs:
+        for _ in range(2):
+            own = job.model_copy(update={"tolerance": outcome.tolerance, "launched": time.time()})
+            arguments = own, source, _environment(job, None), Outcome(status="failed")
+            run = run_worker("experiments.benchmark.process", *arguments, Path(programs))
+            if run.status != "ok":
+                outcome.message = f"its whole process: {run.summary}"
+                break
+            outcome.processes.append(run.time)
+    return outcome
+
+
+def _environment(job: Job, cache: Path | None) -> dict[str, str]:
+    cleared = BLAS_VARIABLES if job.variant.clears_blas_variables else ()
+    environment = {name: value for name, value in os.environ.items() if name not in cleared}
+    return environment | jax_environment(x64=job.case.dtype == "float64", cache=cache)
 
 
 def _best_variant(job: Job, problem: Problem, source: Path) -> Outcome:
@@ -90,6 +118,8 @@ def _best_variant(job: Job, problem: Problem, source: Path) -> Outcome:
     best.other_settings = {str(variant): other.ending for variant, other in tried.items()}
     if not peer:  # a user's first call is the plain one, whichever is the faster later
         best.first_call = plain.first_call
+    if job.whole_process and best.status == "ok":
+        return _with_processes(best, job.model_copy(update={"variant": winner}), source)
     return best
 
 

@@ -48,6 +48,8 @@ def _apply(primitive: Any, params: dict[str, Any], inputs: list[Any], tick: Tick
     elif platforms := params.get("branches_platforms"):
         suits = [names is None or _PLATFORM in names for names in platforms]
         return _evaluate(params["branches"][suits.index(True)], inputs[1:], tick)
+    elif primitive.name == "deferred":  # the accelerator's branch, which is not traced yet
+        return _evaluate(jax.make_jaxpr(params["function"])(*inputs), inputs, tick)
     elif "branches" in params:
         params["branches"] = tuple(_retrace(branch, tick) for branch in params["branches"])
     elif called and not primitive.name.startswith(("scatter", "reduce")):  # theirs is a scalar rule

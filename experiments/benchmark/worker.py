@@ -30,13 +30,8 @@ def measure(
     job: Job, problem: Problem, save: Callable[[Outcome], None] = lambda outcome: None
 ) -> Outcome:
     """Run the job. `save` gets what should be reported if the time limit ends the process."""
-    if job.timed_responses:
-        problem = problem.first_responses(job.timed_responses)
-    if job.variant.in_float64:
-        problem = problem.astype("float64")
-    setting = {"setting": job.variant.setting} if job.variant.setting else {}
-    prepare = partial(pkgutil.resolve_name(job.entry.prepare), problem, **setting)
-
+    problem = _as_given(job, problem)
+    prepare = _preparation(job, problem)
     if job.entry.has_tolerance:
         outcome = _search_tolerance(job, prepare, save)
         solver = prepare(tol=outcome.tolerance)
@@ -53,6 +48,30 @@ def measure(
         outcome.times = _warm_times(job, solver, outcome.times[0])
     _describe_setup(outcome, job, problem)
     return outcome
+
+
+def answer_once(job: Job, source: Path, save: Callable[[Outcome], None]) -> Outcome:
+    """As a script would. Its one time runs from the launch of the process to the answer."""
+    save(Outcome(status="time limit", limit=job.time_limit))
+    prepare = _preparation(job, _as_given(job, _load(job, source)))
+    solver = prepare(tol=job.tolerance) if job.entry.has_tolerance else prepare()
+    timed(solver.set_up, job.time_limit)
+    timed(solver.run, job.time_limit)
+    seconds = time.time() - job.launched
+    if job.timed_responses:  # the other responses, with no start of a pool or a compiler
+        seconds += (job.scale - 1) * timed(solver.run, job.time_limit)[1]
+    return Outcome(status="ok", times=[seconds])
+
+
+def _as_given(job: Job, problem: Problem) -> Problem:
+    if job.timed_responses:
+        problem = problem.first_responses(job.timed_responses)
+    return problem.astype("float64") if job.variant.in_float64 else problem
+
+
+def _preparation(job: Job, problem: Problem) -> Callable[..., Solver]:
+    setting = {"setting": job.variant.setting} if job.variant.setting else {}
+    return partial(pkgutil.resolve_name(job.entry.prepare), problem, **setting)
 
 
 def _search_tolerance(
@@ -146,15 +165,14 @@ def _import_library_from(checkout: Path) -> None:
     spec.loader.exec_module(sys.modules[OURS])
 
 
-def _measure_stored(job: Job, source: Path, save: Callable[[Outcome], None]) -> Outcome:
+def _load(job: Job, source: Path) -> Problem:
     if job.entry.is_baseline:
         assert job.baseline is not None
         _import_library_from(job.baseline)
     with source.open("rb") as file:
         # Copied into arrays that NumPy allocates, whose alignment and pages are a user's.
-        problem = pickle.load(file).astype(job.case.dtype, copy=True)
-    return measure(job, problem, save)
+        return pickle.load(file).astype(job.case.dtype, copy=True)
 
 
 if __name__ == "__main__":
-    serve(Job, _measure_stored)
+    serve(Job, lambda job, source, save: measure(job, _load(job, source), save))

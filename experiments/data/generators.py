@@ -2,7 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float, Shaped
-from scipy import signal, sparse
+from scipy import sparse
 
 from experiments.data.dataset import Dataset, Matrix
 
@@ -11,6 +11,8 @@ def autoregressive_design(
     rng: np.random.Generator, rows: int, columns: int, correlation: float
 ) -> Float[np.ndarray, "rows columns"]:
     """Standard Gaussian columns, of which i and j have correlation `correlation ** |i − j|`."""
+    from scipy import signal  # late, or every timed process would have it
+
     X = rng.standard_normal((rows, columns))
     X[:, 1:] *= np.sqrt(1 - correlation**2)
     for row in X:  # in place, since X can take gigabytes

@@ -5,7 +5,6 @@ import re
 from io import BytesIO
 
 import numpy as np
-from sklearn.datasets import load_svmlight_file
 
 from experiments.data.dataset import Dataset
 
@@ -16,6 +15,8 @@ _SHOWN_CHARACTERS = 40
 
 def parse_libsvm(content: bytes) -> Dataset:
     """Raises a `ValueError` that says what is wrong."""
+    from sklearn.datasets import load_svmlight_file  # late, or every timed process would have it
+
     text = _plain_text(content)
     try:
         X, y = load_svmlight_file(BytesIO(text))

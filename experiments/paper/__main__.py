@@ -15,19 +15,21 @@ from experiments.paper.jobs import plan_jobs
 from experiments.paper.plots import plot_accuracy, plot_rejection
 from experiments.paper.report import render_report, times_section
 from experiments.paper.results import Results, accuracies, read_results, rejections
-from experiments.paper.runner import run_jobs
+from experiments.paper.runner import compile_jobs, run_jobs
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit status: 1 if a job failed. A missing data file is only reported."""
-    return run_command(make_parser("experiments.paper", __doc__), argv, PaperConfig, _run, _report)
+    parser = make_parser("experiments.paper", __doc__)
+    parser.add_argument("--compile-only", action="store_true", help="prepare a later, timed run")
+    return run_command(parser, argv, PaperConfig, _run, _report)
 
 
 def _run(config: PaperConfig, arguments: argparse.Namespace, out: Path) -> None:
     directory = arguments.data or Path()
     if not directory.is_dir():
         raise ConfigError(f"--data: {directory} is not a directory")
-    run_jobs(plan_jobs(config), directory, out)
+    (compile_jobs if arguments.compile_only else run_jobs)(plan_jobs(config), directory, out)
 
 
 def _report(config: PaperConfig, out: Path) -> int:

@@ -21,6 +21,7 @@ class DatasetConfig(StrictModel):
     data: DataSpec
     trials: PositiveInt | None = None
     time_limit: PositiveFloat | None = None
+    slow_rules: list[Rule] = Field(default=[])
     paper_seconds: dict[Rule, PositiveFloat] = Field(default={})
 
 

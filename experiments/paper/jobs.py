@@ -1,6 +1,7 @@
-"""The units of work. Each runs in a process of its own and is stored in a file of its own."""
+"""The units of work. Each is stored in a file of its own."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Annotated, Literal, TypeAlias
 
 from pydantic import BaseModel, Field
@@ -9,7 +10,7 @@ from experiments.data import DataSpec
 from experiments.grid import Grid
 from experiments.paper.config import DatasetConfig, Dtype, PaperConfig, Rule
 
-DEFAULT_ENGINE = "default"
+DEFAULT_ENGINE, POOLED = "default", "pooled"
 
 
 class Timing(BaseModel):
@@ -20,11 +21,12 @@ class Timing(BaseModel):
     rule: Rule
     tol: float
     max_steps: int
+    pooled: bool = False  # else the scan is the paper's own
 
     @property
     def method(self) -> str:
         """The row of Table 1."""
-        return DEFAULT_ENGINE if self.solver == "auto" else self.rule
+        return DEFAULT_ENGINE if self.solver == "auto" else POOLED if self.pooled else self.rule
 
 
 class Rejection(BaseModel):
@@ -70,14 +72,24 @@ class Job(BaseModel):
 
 
 def plan_jobs(config: PaperConfig) -> list[Job]:
-    """Every job, trial by trial, so that an interrupted run has covered all the data sets."""
+    """Trial by trial, so that an interrupted run has covered all the data sets.
+
+    The timed jobs come first, since they need an idle machine, and of those the `slow_rules` last.
+    """
+    slow = {dataset.name: list(map(str, dataset.slow_rules)) for dataset in config.datasets}
+
+    def turn(job: Job) -> tuple[bool, int, int]:
+        method = job.task.method if isinstance(job.task, Timing) else None
+        late = slow[job.dataset]
+        return method is None, late.index(method) if method in late else -1, job.seed
+
     jobs = [
         _job(config, dataset, trial, task)
         for dataset in config.datasets
         for trial in range(dataset.trials or config.trials)
         for task in _tasks(config)
     ]
-    return sorted(jobs, key=lambda job: job.seed)
+    return sorted(jobs, key=turn)
 
 
 def _job(config: PaperConfig, dataset: DatasetConfig, trial: int, task: Task) -> Job:
@@ -96,11 +108,11 @@ def _tasks(config: PaperConfig) -> Iterator[Task]:
     if "rejection" in config.experiments:
         yield Rejection(rules=[rule for rule in config.rules if rule != "none"])
     if "times" in config.experiments:
-        for rule in config.rules:
-            yield Timing(
-                solver=config.solver, rule=rule, tol=config.tol, max_steps=config.max_steps
-            )
-        yield Timing(solver="auto", rule="sasvi", tol=config.tol, max_steps=config.max_steps)
+        timing = partial(Timing, tol=config.tol, max_steps=config.max_steps)
+        yield from (timing(solver=config.solver, rule=rule) for rule in config.rules)
+        if "sasvi" in config.rules:
+            yield timing(solver=config.solver, rule="sasvi", pooled=True)
+        yield timing(solver="auto", rule="sasvi")
     if "accuracy" in config.experiments:
         for tol in config.accuracy_tols:
             yield Accuracy(solver=config.solver, tol=tol, max_steps=config.max_steps)

@@ -6,7 +6,7 @@ from statistics import stdev
 
 from experiments.markdown import machine_lines, markdown_table
 from experiments.paper.config import DatasetConfig, PaperConfig
-from experiments.paper.jobs import DEFAULT_ENGINE, plan_jobs
+from experiments.paper.jobs import DEFAULT_ENGINE, POOLED, plan_jobs
 from experiments.paper.records import Record
 from experiments.paper.results import (
     FORMS,
@@ -63,7 +63,7 @@ def times_section(config: PaperConfig, results: Results) -> list[str]:
         return markdown_table(["method", *results], rows)
 
     def seconds(dataset: DatasetConfig, method: str) -> str:
-        return _time_cell(timings(results[dataset.name], method))
+        return _time_cell(timings(results[dataset.name], method), dataset.trials or config.trials)
 
     def spread(dataset: DatasetConfig, method: str) -> str:
         times = [r.seconds for r in timings(results[dataset.name], method) if r.seconds is not None]
@@ -73,19 +73,20 @@ def times_section(config: PaperConfig, results: Results) -> list[str]:
         records = results[dataset.name]
         ours = _speedup_cell(timings(records, "none"), timings(records, method))
         paper = {str(rule): time for rule, time in dataset.paper_seconds.items()}
-        if "none" in paper and method in paper:
-            return f"{ours} (paper {_factor(paper['none'] / paper[method])})"
+        if "none" in paper and (rule := "sasvi" if method == POOLED else method) in paper:
+            return f"{ours} (paper {_factor(paper['none'] / paper[rule])})"
         return ours
 
     def gap(dataset: DatasetConfig, method: str) -> str:
         gaps = [r.gap for r in timings(results[dataset.name], method) if r.gap is not None]
         return f"{max(gaps):.1e}" if gaps else _NOTHING
 
-    methods = [*config.rules, DEFAULT_ENGINE]
+    methods = [*config.rules, *[POOLED] * ("sasvi" in config.rules), DEFAULT_ENGINE]
     blocks = [
         "## Table 1: seconds for one path",
         f"Means over the trials, without compilation. Every row but the last uses "
         f"{config.solver.upper()}, and all stop at a relative duality gap of {config.tol:g}. "
+        "The rules' rows keep the paper's scheme, which reads X at every λ. "
         "A solve that hit its time limit was stopped there, so its time is a lower bound.",
         table(methods, seconds),
     ]
@@ -97,7 +98,7 @@ def times_section(config: PaperConfig, results: Results) -> list[str]:
     return [*blocks, "### Worst relative duality gap, computed in NumPy", table(methods, gap)]
 
 
-def _time_cell(records: Sequence[Record]) -> str:
+def _time_cell(records: Sequence[Record], planned: int) -> str:
     time = mean_time(records)
     if time is None:
         return records[0].status if records else "not run"
@@ -106,6 +107,8 @@ def _time_cell(records: Sequence[Record]) -> str:
         for note, count in (("time limit", time.limited), ("not converged", time.unconverged))
         if count
     ]
+    if time.trials < planned:
+        notes.append(f"{time.trials} of {planned} trials")
     cell = f"{'> ' if time.limited else ''}{_digits(time.seconds)}"
     return f"{cell} ({', '.join(notes)})" if notes else cell
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from experiments.paper.config import PaperConfig
-from experiments.paper.jobs import DEFAULT_ENGINE, Accuracy, Rejection, Timing, plan_jobs
+from experiments.paper.jobs import DEFAULT_ENGINE, POOLED, Accuracy, Rejection, Timing, plan_jobs
 from experiments.paper.records import Record, read_record
 
 Results: TypeAlias = dict[str, list[Record]]  # by data set, in the configuration's order
@@ -22,6 +22,7 @@ LABELS = {
     "sasvi": "Sasvi",
     "edpp": "EDPP",
     "gap_safe": "Gap Safe",
+    POOLED: "Sasvi, pooled scan",
     DEFAULT_ENGINE: "default engine",
 }
 FORMS = {"printed": "Theorem 3 as printed", "sasvi": "sasvi_jax"}

@@ -1,5 +1,6 @@
-"""Runs one job in a process of its own: reads the job, writes its record."""
+"""The process that runs the jobs. It reads one from each line, and prints its records."""
 
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,16 +12,18 @@ from experiments.data import DataError
 from experiments.machine import describe_machine
 from experiments.paper.discards import count_discards, discarded_as_printed, discarded_by_library
 from experiments.paper.jobs import Accuracy, Job, Rejection, Timing
-from experiments.paper.problem import Problem, Solution, build_problem, solve_path
+from experiments.paper.problem import Problem, Solution, build_problem, compile_path, solve_path
 from experiments.paper.records import Record
-from experiments.workers import serve
 
 _REFERENCE_TOL = 1e-12
 _REFERENCE_STEPS = 100_000
 
 
 def measure(
-    job: Job, directory: Path | None, save: Callable[[Record], None] = lambda record: None
+    job: Job,
+    directory: Path | None,
+    save: Callable[[Record], None] = lambda record: None,
+    only_compiles: bool = False,
 ) -> Record:
     """Run the job. `save` gets what should be reported if the time limit ends the process."""
     try:
@@ -30,6 +33,9 @@ def measure(
     record = Record(job=job, status="time limit", environment=_environment(), shape=problem.X.shape)
     save(record)
     match job.task:
+        case Timing() as task if only_compiles:
+            compile_path(problem.on_device(job.dtype), task.solver, task.rule, task.pooled)
+            record.status = "ok"
         case Timing() as task:
             _time_path(record, problem, task)
         case Rejection() as task:
@@ -93,5 +99,16 @@ def _environment() -> dict[str, str]:
     return {"device": jax.devices()[0].device_kind, **describe_machine("jaxlib")}
 
 
+def _serve(directory: str, *flags: str) -> None:
+    def send(record: Record) -> None:
+        sys.stdout.buffer.write(record.model_dump_json().encode() + b"\n")
+        sys.stdout.buffer.flush()
+
+    for line in sys.stdin.buffer:
+        job = Job.model_validate_json(line)
+        send(measure(job, Path(directory), send, "--compile-only" in flags))
+        print(flush=True)
+
+
 if __name__ == "__main__":
-    serve(Job, measure)
+    _serve(*sys.argv[1:])

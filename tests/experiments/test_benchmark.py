@@ -1,3 +1,5 @@
+import os
+import re
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -46,6 +48,7 @@ KEYS_OF_TASK = {"batch": {"responses": 3}, "codes": {"responses": 3, "lam": 2.0}
 KEYS_OF_TASK["code-gradient"] = KEYS_OF_TASK["codes"]
 KEYS_OF_TASK["multitask"] = {"tasks": 3}
 KEYS_OF_TASK["graph"] = {"gap": 1e-2}
+KEYS_OF_TASK["batch-cross-validation"] = {"responses": 3}
 GROUPED = DataSpec(kind="synthetic-groups", rows=20, columns=40, nonzeros=4, group_size=2)
 
 
@@ -74,7 +77,7 @@ def assert_solves(job):
     for variant in variants(job.entry, problem):
         outcome = worker.measure(job.model_copy(update={"variant": variant}), problem)
         assert outcome.status == "ok"
-        if job.case.task not in ("stability", "intervals"):  # they return no single fit
+        if job.case.task not in ("stability", "stars", "intervals"):  # they return no single fit
             assert outcome.gap <= job.gap
             assert outcome.support > 0
 
@@ -103,7 +106,8 @@ def record(**results):
 def test_command_adds_contenders_to_the_stored_case(tmp_path):
     (tmp_path / "tiny.toml").write_text(TINY)
     for contender in ("lars_path", "*numpy", "baseline"):
-        main([str(tmp_path / "tiny.toml"), "--out", str(tmp_path), "--contenders", contender])
+        options = ["--out", str(tmp_path), "--whole-process", "--contenders", contender]
+        main([str(tmp_path / "tiny.toml"), *options])
     stored = read_records(tmp_path)["tiny"]
     statuses = {name: outcome.status for name, outcome in stored.outcomes.items()}
     assert statuses == {"lars_path": "ok", "from-numpy": "ok", "baseline": "missing"}
@@ -111,6 +115,7 @@ def test_command_adds_contenders_to_the_stored_case(tmp_path):
     assert stored.outcomes["lars_path"].blas
     report = (tmp_path / "report.md").read_text(encoding="utf-8")
     assert "| met |" in report
+    assert re.search(r"\| tiny( \| [\d.e-]+){4} \(lars_path\) \|", report.split("## Whole")[1])
     assert f"JAX ran on: {jax.devices()[0].device_kind}." in report
     assert (tmp_path / "speedups.png").read_bytes().startswith(b"\x89PNG")
 
@@ -160,6 +165,7 @@ def test_peers_solve_the_same_problem(task, name):
 
 
 @pytest.mark.parametrize("name", ["sasvi_jax", "lars_path", "lasso_path", "glmnet"])
+@pytest.mark.slow
 def test_intercept_and_standardising_mean_the_same_to_all(name):
     assert_solves(tiny_job(contender=name, standardize=True))
 
@@ -228,6 +234,27 @@ def test_blas_variables_are_unset_for_the_worker(tmp_path, monkeypatch, clears):
     monkeypatch.setattr(runner, "run_worker", run_worker)
     job = tiny_job().model_copy(update={"variant": Variant(clears_blas_variables=clears)})
     assert runner.run_job(job, tmp_path / "problem").blas == ("" if clears else "512")
+
+
+def test_only_a_second_process_finds_stored_programs(tmp_path, monkeypatch):
+    package = tmp_path / "earlier" / "sasvi_jax"
+    package.mkdir(parents=True)
+    (package / "__init__.py").write_text(
+        "import os; raise SystemExit(os.environ['SASVI_JAX_CACHE_DIR'])"
+    )
+    job = tiny_job(contender="baseline-numpy").model_copy(update={"baseline": package.parent})
+    assert os.environ["SASVI_JAX_CACHE_DIR"] not in runner.run_job(job, tmp_path).message
+
+    def run_worker(module, job, source, environment, crashed, programs=None):
+        folders.append(programs)
+        return Outcome(status="ok", times=[len(folders)])
+
+    folders = []
+    monkeypatch.setattr(runner, "run_worker", run_worker)
+    outcome = run_alone(tiny_job(contender="from-numpy"), tmp_path, whole_process=True)
+    assert (outcome.times, outcome.processes) == ([1], [2, 3])
+    assert folders[0] is None
+    assert folders[1] == folders[2] is not None
 
 
 def test_baseline_is_imported_from_its_own_checkout(tmp_path):

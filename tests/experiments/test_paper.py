@@ -36,7 +36,7 @@ def run(tmp_path, monkeypatch):
     def run(settings, seconds, *flags, status=0):
         started = []
 
-        def run_job(job, directory, cache):
+        def run_job(_, job):
             started.append(job.name)
             outcome = seconds[job.task.method]
             if outcome == "interrupt":
@@ -47,7 +47,7 @@ def run(tmp_path, monkeypatch):
                 return Record(job=job, status="time limit")
             return Record(job=job, status="ok", seconds=outcome * (1 + job.seed), gap=1e-7)
 
-        monkeypatch.setattr(runner, "run_job", run_job)
+        monkeypatch.setattr(runner.Worker, "run", run_job)
         (tmp_path / "toy.toml").write_text(settings + DATASET)
         assert main([str(tmp_path / "toy.toml"), "--out", str(tmp_path), *flags]) == status
         report = tmp_path / "report.md"
@@ -56,7 +56,7 @@ def run(tmp_path, monkeypatch):
     return run
 
 
-SECONDS = {"none": 40.0, "safe": 20.0, "sasvi": 2.0, "default": 0.1}
+SECONDS = {"none": 40.0, "safe": 20.0, "sasvi": 2.0, "pooled": 0.5, "default": 0.1}
 
 
 def test_table_has_means_their_spread_and_the_papers_speedups(run, capsys):
@@ -65,6 +65,7 @@ def test_table_has_means_their_spread_and_the_papers_speedups(run, capsys):
     assert "| no screening | 60 |" in capsys.readouterr().out
     assert "| no screening | 28.3 |" in report  # of 40 and 80
     assert "| Sasvi | 20× (paper 36×) |" in report
+    assert "| Sasvi, pooled scan | 80× (paper 36×) |" in report
     assert "| default engine | 400× |" in report
 
 
@@ -84,7 +85,20 @@ def test_resumes_at_the_solve_that_was_interrupted(run):
     assert not started
     assert "| Sasvi | not run |" in report
     started, _ = run(TIMES, SECONDS)
-    assert started == ["toy/seed-0/time-sasvi", "toy/seed-0/time-default"]
+    assert started == [f"toy/seed-0/time-{method}" for method in ("sasvi", "pooled", "default")]
+
+
+def test_a_mean_of_fewer_trials_says_so(run):
+    run(TIMES, SECONDS)
+    _, report = run(TIMES + "trials = 3", SECONDS, "--report-only")
+    assert "| Sasvi | 2 (1 of 3 trials) |" in report
+
+
+def test_slow_rules_are_timed_last():
+    jobs = plan_jobs(load_config(CONFIGS / "paper.toml", PaperConfig))
+    timed = [job.name for job in jobs if job.task.kind == "times"]
+    assert timed[-20:-15] == [f"MNIST/seed-{seed}/time-none" for seed in range(5)]
+    assert timed == [job.name for job in jobs[: len(timed)]]
 
 
 def test_reruns_only_what_a_change_affects(run):
@@ -92,7 +106,7 @@ def test_reruns_only_what_a_change_affects(run):
     assert run(TIMES + "time_limit = 30", SECONDS)[0] == []
     assert run(TIMES + "time_limit = 90", SECONDS)[0] == ["toy/seed-0/time-none"]
     assert all("seed-1" in name for name in run(TIMES + "trials = 2", SECONDS)[0])
-    assert len(run(TIMES + "tol = 1e-8", SECONDS)[0]) == 4
+    assert len(run(TIMES + "tol = 1e-8", SECONDS)[0]) == 5
 
 
 def test_a_failure_is_reported_and_tried_again(run):

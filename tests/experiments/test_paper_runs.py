@@ -2,6 +2,7 @@
 
 import json
 import os
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from experiments.paper.geometry import exact_solution, region_outlines
 from experiments.paper.jobs import plan_jobs
 from experiments.paper.printed_rule import printed_bounds
 from experiments.paper.problem import Problem
-from experiments.paper.runner import run_job
+from experiments.paper.runner import Worker
 
 TINY = """
 experiments = ["times", "rejection", "accuracy", "geometry"]
@@ -39,7 +40,7 @@ def test_end_to_end_and_a_real_time_limit(tmp_path, monkeypatch):
 
     stored = {p.stem: json.loads(p.read_bytes()) for p in tmp_path.glob("trials/tiny/seed-0/*")}
     assert {record["status"] for record in stored.values()} == {"ok"}
-    for name in ("time-sasvi", "time-default"):
+    for name in ("time-sasvi", "time-pooled", "time-default"):
         assert stored[name]["gap"] <= 1e-6
         assert {"device", "jax"} <= stored[name]["environment"].keys()
     exact, rough = stored["rejection"]["discards"], stored["accuracy-0.01"]["discards"]
@@ -54,8 +55,10 @@ def test_end_to_end_and_a_real_time_limit(tmp_path, monkeypatch):
 
     config = load_config(tmp_path / "tiny.toml", PaperConfig)
     job = next(job for job in plan_jobs(config) if job.name.endswith("time-sasvi"))
-    record = run_job(job.model_copy(update={"time_limit": 1e-6}), tmp_path, tmp_path / "compiled")
-    assert (record.status, record.seconds) == ("time limit", None)
+    with closing(Worker(tmp_path, tmp_path / "compiled")) as worker:
+        record = worker.run(job.model_copy(update={"time_limit": 1e-6}))
+        assert (record.status, record.seconds) == ("time limit", None)
+        assert worker.run(job).status == "ok"
 
 
 def test_theorem_3_as_printed_drops_an_active_feature_of_an_inexact_solution():

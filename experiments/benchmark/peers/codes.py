@@ -2,7 +2,6 @@
 
 import numpy as np
 from jaxtyping import Float
-from sklearn import decomposition
 
 from experiments.benchmark.accuracy import check_paths
 from experiments.benchmark.peers.loop import UNLIMITED
@@ -36,6 +35,8 @@ def spams_lasso(problem: Problem, setting: str) -> Solver:
 
 
 def sparse_encode(problem: Problem, setting: str) -> Solver:
+    from sklearn import decomposition
+
     # Its LARS stops within a fixed distance of λ / n, which fails the check unless y is scaled up.
     scale = problem.X.shape[0]
     atoms, Y = np.ascontiguousarray(problem.X.T), scale * np.atleast_2d(problem.y)

@@ -10,33 +10,63 @@ from joblib import Parallel, delayed
 from sklearn import linear_model
 from sklearn.model_selection import PredefinedSplit
 
-from experiments.benchmark.accuracy import check_cross_validation
+from experiments.benchmark.accuracy import check_cross_validation, check_searches
 from experiments.benchmark.peers.lars import paths_of
 from experiments.benchmark.peers.loop import UNLIMITED, column_major
 from experiments.benchmark.peers.paths import celer_lasso, sklearn_lasso
 from experiments.benchmark.problem import Problem, Solver
-from experiments.gaps import Coefficients, PerLambda
+from experiments.data import Matrix
+from experiments.gaps import Coefficients, PerLambda, Response
 from experiments.machine import usable_cores
 
 
 def sklearn_cross_validation(problem: Problem, tol: float) -> Solver:
-    X, y = column_major(problem.X), problem.y
+    problem = replace(problem, X=column_major(problem.X))
+    solve_fold = partial(_sklearn_fold, tol, problem)
+    return Solver(
+        run=lambda: _sklearn_loss(
+            problem.X, problem.y, problem.lambdas, problem.folds, tol, usable_cores()
+        ),
+        check=lambda fold_loss: check_cross_validation(problem, fold_loss, solve_fold),
+    )
+
+
+def sklearn_pool(problem: Problem, tol: float) -> Solver:
+    """A `LassoCV` for each response, in a pool of processes."""
+    X, pool = column_major(problem.X), Parallel(usable_cores())
+
+    def run(count: int | None = None) -> Float[np.ndarray, "B K L"]:
+        search, responses = delayed(_sklearn_loss), problem.responses()[:count]
+        return np.array(pool(search(X, y, grid, problem.folds, tol, 1) for y, grid in responses))
+
+    def start_processes() -> None:
+        run(usable_cores())
+
+    return Solver(
+        run,
+        lambda fold_loss: check_searches(problem, fold_loss, partial(_sklearn_fold, tol)),
+        compile=start_processes,
+    )
+
+
+def _sklearn_loss(
+    X: Matrix, y: Response, lambdas: PerLambda, folds: np.ndarray, tol: float, jobs: int
+) -> Float[np.ndarray, "K L"]:
     model = linear_model.LassoCV(
-        alphas=problem.lambdas / len(y),
-        cv=PredefinedSplit(problem.folds),
+        alphas=lambdas / len(y),
+        cv=PredefinedSplit(folds),
         fit_intercept=False,
         tol=tol,
         max_iter=UNLIMITED,
-        n_jobs=usable_cores(),
+        n_jobs=jobs,
     )
+    return model.fit(X, y).mse_path_.T
 
-    def solve_fold(train: Bool[np.ndarray, " n"], lambdas: PerLambda) -> Coefficients:
-        return sklearn_lasso(column_major(X[train]), y[train], lambdas, tol)
 
-    return Solver(
-        run=lambda: model.fit(X, y).mse_path_.T,
-        check=lambda fold_loss: check_cross_validation(problem, fold_loss, solve_fold),
-    )
+def _sklearn_fold(
+    tol: float, problem: Problem, train: Bool[np.ndarray, " n"], lambdas: PerLambda
+) -> Coefficients:
+    return sklearn_lasso(column_major(problem.X[train]), problem.y[train], lambdas, tol)
 
 
 def celer_cross_validation(problem: Problem, tol: float) -> Solver:

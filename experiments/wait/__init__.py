@@ -1,0 +1,1 @@
+"""How long a new process waits for its first answer."""
