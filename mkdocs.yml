@@ -16,6 +16,7 @@ nav:
       - jobs.md
       - migrating.md
       - tuning.md
+      - own_solver.md
       - compilation.md
       - accelerators.md
       - scaling.md

@@ -20,6 +20,19 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.slow
+def test_screening_in_your_own_solver_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    text, names = (DOCS / "own_solver.md").read_text("utf-8"), {}
+    monkeypatch.chdir(tmp_path)
+    for code, shown in re.findall(
+        r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", text, re.DOTALL
+    ):
+        exec(code, names)
+        assert capsys.readouterr().out == shown
+    assert (names["by_sasvi"] <= names["by_gap_safe"]).all()
+    assert (tmp_path / "survivors.png").exists()
+
+
+@pytest.mark.slow
 def test_the_jobs_find_the_planted_features():
     names = {}
     for code in re.findall(

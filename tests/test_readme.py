@@ -100,3 +100,5 @@ def test_demo_reports_discards_gap_and_time():
     assert float(re.search(r"features discarded: ([\d.]+)%", output)[1]) > 50
     assert float(re.search(r"recomputed in NumPy: (\S+)\)", output)[1]) <= 1e-8
     assert float(re.search(r"time: +([\d.]+) s", output)[1]) > 0
+    again = run(PYTHON, "-m", "experiments.demo", cwd=ROOT, PYTHONIOENCODING="utf-8")
+    assert "compiled 0 programs" in again
