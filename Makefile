@@ -2,11 +2,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?=
+SLOW_TESTS ?= slow
+# `oldest` installs the oldest JAX that pyproject.toml allows, and not the newest for this Python.
+JAX ?= newest
 
 BIN := $(VENV)/bin
 VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
-# The version is in the name, so that another Python gets a fresh environment.
-CREATED := $(VENV)/created-with-$(VERSION)
+ifeq ($(JAX),oldest)
+PIN := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
+endif
+# The versions are in the name, so that another Python or JAX gets a fresh environment.
+CREATED := $(VENV)/created-with-$(VERSION)$(PIN:%=-jax-%)
 
 .PHONY: demo docs test test-slow test-all lint
 
@@ -18,7 +24,7 @@ test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "not slow" $(PYTEST_ARGS)
 
 test-slow: $(VENV)/installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m slow $(PYTEST_ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "$(SLOW_TESTS)" $(PYTEST_ARGS)
 
 test-all: $(VENV)/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(PYTEST_ARGS)
@@ -32,7 +38,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 
 $(VENV)/installed-%: pyproject.toml $(CREATED)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]' $(PIN:%=jax==%)
 	@touch $@
 
 $(CREATED):

@@ -15,10 +15,15 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        python: ["3.11", "3.x"] # the oldest that is supported, and the newest release
+        include: # the oldest releases that are supported, and the newest
+          - { python: "3.11", jax: oldest }
+          - { python: "3.x", jax: newest }
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
       - run: .ci/run
+        env:
+          JAX: ${{ matrix.jax }}
+          SLOW_TESTS: slow
