@@ -147,8 +147,8 @@ def plot_cross_validation(validation: CrossValidation | Any, ax: Axes | None = N
     else:
         symbol, (grid, losses) = "alpha", _fold_losses(validation)
         mean, error = losses.mean(axis=1), losses.std(axis=1) / max(1, losses.shape[1] - 1) ** 0.5
-        is_close = mean <= mean.min() + error[mean.argmin()]
-        choices = validation.alpha_, np.asarray(grid)[is_close].max()
+        is_close = mean <= mean.min() + error[mean.argmin()]  # scikit-learn's have no `alpha_1se_`
+        choices = np.asarray(validation.alpha_).item(), np.asarray(grid)[is_close].max()
     lambdas, order = _descending(grid)
     mean, error = mean[order], error[order]
 

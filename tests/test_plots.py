@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import ElasticNetCV
 
 import sasvi_jax as sj
+from sasvi_jax.estimators import LassoCV
 from sasvi_jax.plots import plot_cross_validation, plot_kept, plot_path
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -112,6 +113,15 @@ def test_a_fitted_estimator_is_drawn_at_its_own_choices(file, ax):
     assert minimum.get_xdata()[0] == mean.get_xdata()[mean.get_ydata().argmin()] == model.alpha_
     assert one_error.get_xdata()[0] == model.alpha_1se_
     assert ax.get_xlabel() == "alpha"
+
+
+@pytest.mark.slow
+def test_an_alpha_per_target_is_drawn_for_one_target(ax):
+    model = LassoCV(alphas=9, cv=3, alpha_per_target=True).fit(X, Y[:, None])
+    mean, minimum, one_error = plot_cross_validation(model, ax).lines
+    assert_array_equal(mean.get_xdata(), model.alphas_[0])
+    assert minimum.get_xdata()[0] == model.alpha_[0]
+    assert one_error.get_xdata()[0] == model.alpha_1se_[0]
 
 
 def test_an_estimator_is_drawn_at_its_best_l1_ratio(ax):
