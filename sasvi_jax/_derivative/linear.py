@@ -220,7 +220,7 @@ def _along_path(
         target = -given.coef
         if point.indices is not None:
             places = jnp.where(active, entry(point.indices, row), problem.width)
-            target = jnp.zeros_like(problem.norm).at[places].set(target, mode="drop")
+            target = problem.spread(target, places)
             active = jnp.zeros(problem.width, bool).at[places].set(True, mode="drop")
         state, free, inverse = precondition(state, active, row)
         curvature = _curvature(point, row)

@@ -175,7 +175,7 @@ def _prove_at(problem: Problem, threshold: Scalar, size: int, has_penalised: boo
     best, members = problem.shards.top_k(is_member.astype(jnp.float32), size * tasks)
     members = jnp.where(best > 0, members, problem.width)  # in their order, so tasks stay together
     small = problem.gather(members)
-    features, metric = getattr(small.design, "inner", small.design).features, loss.metric[::tasks]
+    features, metric = small.features, loss.metric[::tasks]
     if loss.fit_intercept:
         features = centred_rows(features, metric, for_proof=True)
     norm = small.norm[::tasks]

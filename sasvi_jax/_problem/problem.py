@@ -95,6 +95,11 @@ class Problem:
         return getattr(self.design, "gram", None)
 
     @property
+    def features(self) -> Float[Array, "k n"]:
+        """The columns of a problem that comes from `gather`."""
+        return getattr(self.design, "inner", self.design).features
+
+    @property
     def is_least_squares(self) -> bool:
         """Whether the Hessian is the same for every β and λ."""
         return self.loss.is_quadratic and self.penalty.l2 is None
@@ -127,6 +132,14 @@ class Problem:
 
     def take(self, values: Num[Array, " p"], indices: Int[Array, " k"]) -> Num[Array, " k"]:
         return self.shards.take(values, indices)
+
+    def spread(self, values: Float[Array, " k"], indices: Int[Array, " k"]) -> Features:
+        """The inverse of `take`, with zeros elsewhere. An index past the end is padding."""
+        return jnp.zeros_like(self.norm).at[indices].set(values, mode="drop")
+
+    def must_be_solved(self, coef: Features) -> Bool[Array, " p"]:
+        """The support and the unpenalised features, in whole groups."""
+        return self.penalty.shared((coef != 0) | ((self.penalty.l1 == 0) & (self.norm > 0)))
 
     def allowed(self, coef: Features) -> Features:
         """The nearest coefficients that the problem admits."""

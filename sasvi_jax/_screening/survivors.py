@@ -21,10 +21,6 @@ def rank_by_bound(problem: Problem, anchor: Anchor, lam: Scalar, rule: str) -> F
     return jnp.maximum(*rule_bounds(problem, anchor, lam, "strong" if rule == "none" else rule))
 
 
-def must_have_place(problem: Problem, coef: Features) -> Bool[Array, " p"]:
-    return problem.penalty.shared((coef != 0) | ((problem.penalty.l1 == 0) & (problem.norm > 0)))
-
-
 def first_in_line(
     problem: Problem, coef: Features, kept: Bool[Array, " p"], rank: Features, size: int
 ) -> Int[Array, " size"]:

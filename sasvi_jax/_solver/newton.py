@@ -73,7 +73,7 @@ def _quadratic_model(problem: Problem, start: Iterate, unit: Features, lam: Scal
     loss, penalty, tasks = problem.loss, problem.penalty, problem.loss.tasks
     assert start.predictor is not None
     weight = jnp.maximum(loss.curvature(start.predictor), epsilon(problem.dtype) * loss.metric)
-    weight, features = weight[::tasks], getattr(problem.design, "inner", problem.design).features
+    weight, features = weight[::tasks], problem.features
     if loss.fit_intercept:
         features = centred_rows(features, weight)
     features *= jnp.sqrt(weight)[None] / unit[::tasks, None]

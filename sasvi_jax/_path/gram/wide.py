@@ -93,7 +93,7 @@ def _first_lane(inputs: PathInputs, slots: int) -> _Lane:
     problem, support, zero = inputs.problem, first_support(inputs, slots), jnp.int32(0)
     fitted, infinity = jnp.zeros_like(problem.loss.y), jnp.full((), jnp.inf, problem.dtype)
     if inputs.settings.warm_start is not None:
-        fitted = problem.matvec(_dense(problem, support))
+        fitted = problem.matvec(problem.spread(support.coef, support.members))
     return _Lane(support, fitted, zero, zero, infinity, zero, ~inputs.valid)
 
 
@@ -216,14 +216,10 @@ def _as_row(inputs: PathInputs, lane: _Lane) -> Solution:
     intercept = problem.loss.intercept(lane.fitted)
     fitted = lane.fitted if settings.keeps_fitted else None
     report = Report(fitted, intercept, lane.gap, lane.n_kept, steps, count(coef != 0), n_selected)
-    row = Solution(_dense(problem, support._replace(coef=coef)), None, report)
+    row = Solution(problem.spread(coef, support.members), None, report)
     if settings.max_nonzero is not None:
         row = Solution(*compact(coef, support.members, settings.max_nonzero), report)
     return jax.tree.map(lambda field: field[None], unless_invalid(inputs.valid, row))
-
-
-def _dense(problem: Problem, support: Support) -> Features:
-    return jnp.zeros_like(problem.norm).at[support.members].set(support.coef, mode="drop")
 
 
 def _in_turn(
@@ -258,8 +254,7 @@ def _together(
 ) -> _Lane:
     def take(inputs: PathInputs, lane: _Lane, rough: _Rough) -> _Lane:
         scratch = empty_support(inputs.problem, sizes.slots, sizes.candidates)
-        return _take_round(WholeArrays(), inputs, limits_of(inputs.problem), lane, rough, scratch)[
-            0
-        ]
+        limits = limits_of(inputs.problem)
+        return _take_round(WholeArrays(), inputs, limits, lane, rough, scratch)[0]
 
     return batch.each(take, lanes, rough, ids=ids)

@@ -214,7 +214,7 @@ def _judge(
     )
     assert small is not None
     lam = entry(lambdas, last)
-    coef = jnp.zeros_like(problem.norm).at[found.members].set(coef, mode="drop")
+    coef = problem.spread(coef, found.members)
     point = small._replace(coef=coef, correlation=correlation)
     n_kept = jnp.maximum(found.n_kept, rows.n_nonzero)  # the strong rule's mistakes were repaired
     if expansion is not None:  # where a row failed, the bound has discarded nothing

@@ -52,7 +52,7 @@ def plan_round(inputs: PathInputs, state: PathState, sizes: Sizes) -> Plan:
     falls = (1 - lambdas / state.lam).astype(jnp.float32)
     promised = falls[0] if sizes.block == 1 else falls[jnp.maximum(arrival - 1, 0)]
     distance = jnp.where(arrival > 0, jnp.maximum(distance, promised), distance)
-    required = must_be_solved(problem, state.anchor.coef)
+    required = problem.must_be_solved(state.anchor.coef)
     priority = jnp.where(required, jnp.inf, jnp.where(problem.norm > 0, -distance, -jnp.inf))
 
     support, run = _places(problem, required), group_length(problem)
@@ -111,7 +111,7 @@ def wants_round(
     """Whether the lane is unfinished, and within those of the two limits that are given."""
     wants = state.done < inputs.lambdas.size
     if capacity is not None:
-        support = _places(inputs.problem, must_be_solved(inputs.problem, state.anchor.coef))
+        support = _places(inputs.problem, inputs.problem.must_be_solved(state.anchor.coef))
         wants &= support < capacity - capacity // 16
     return wants if patience is None else wants & (state.spent < patience)
 
@@ -122,7 +122,7 @@ def likely_groups(
     """For one λ: the support, and the likeliest of the survivors that the strong rule expects."""
     penalty, tasks = problem.penalty, problem.loss.tasks
     assert isinstance(penalty, GroupPenalty)
-    required = must_be_solved(problem, anchor.point.coef)
+    required = problem.must_be_solved(anchor.point.coef)
     levels, is_open = penalty.levels(anchor.point.correlation)[::tasks], (kept & ~required)[::tasks]
     is_expected = is_open & (levels > 0) & (levels >= strong_level(anchor.lam, lam))
     scores = jnp.where(is_expected, levels / lam, 0).astype(jnp.float32)
@@ -132,10 +132,6 @@ def likely_groups(
     is_likeliest = (scores > entry(best, jnp.minimum(room, best.size - 1))) | (scores == best[0])
     is_new = is_expected & (is_likeliest | (count(is_expected) <= room))
     return required | jnp.repeat(is_new, tasks)
-
-
-def must_be_solved(problem: Problem, coef: Features) -> Bool[Array, " p"]:
-    return problem.penalty.shared((coef != 0) | ((problem.penalty.l1 == 0) & (problem.norm > 0)))
 
 
 def _slack(problem: Problem, point: Iterate, lam: Scalar) -> Features:

@@ -67,7 +67,7 @@ class PackedDesign(NamedTuple):
 
 def empty_segments(problem: Problem) -> Segments:
     """A loop carries them, so that those which are not in use cost nothing."""
-    features = features_of(problem)
+    features = problem.features
     return tuple(GatheredDesign(jnp.zeros_like(features[span])) for span in _spans(len(features)))
 
 
@@ -80,7 +80,7 @@ def packed(problem: Problem, kept: Bool[Array, " k"], spare: Segments) -> tuple[
     members = jnp.full_like(places, size).at[places].set(lax.iota(jnp.int32, size), mode="drop")
 
     def refill(_: GatheredDesign, rows: Array) -> GatheredDesign:
-        return GatheredDesign(gather(features_of(problem), rows))
+        return GatheredDesign(gather(problem.features, rows))
 
     segments = tuple(
         loops.when(used > span.start, refill, segment, members[span])
@@ -92,7 +92,7 @@ def packed(problem: Problem, kept: Bool[Array, " k"], spare: Segments) -> tuple[
 
 def without_padding(problem: Problem, used: Int[Array, ""]) -> Problem:
     """For a gathered problem whose coefficients from `used` on are padding."""
-    features = features_of(problem)
+    features = problem.features
     segments = tuple(GatheredDesign(features[span]) for span in _spans(len(features)))
     same = lax.iota(jnp.int32, len(features))
     return with_design(problem, PackedDesign(segments, same, same, used // problem.loss.tasks))
@@ -101,10 +101,6 @@ def without_padding(problem: Problem, used: Int[Array, ""]) -> Problem:
 def with_design(problem: Problem, design: Any) -> Problem:
     is_flat = isinstance(problem.design, TaskDesign)
     return replace(problem, design=TaskDesign(design, problem.loss.tasks) if is_flat else design)
-
-
-def features_of(problem: Problem) -> Float[Array, "k n"]:
-    return getattr(problem.design, "inner", problem.design).features
 
 
 def _spans(size: int) -> list[slice]:

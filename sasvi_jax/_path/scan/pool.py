@@ -12,7 +12,7 @@ from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.indexing import choose, count, entry, take
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.rounds.thin_product import bounded_levels, expand
-from sasvi_jax._path.scan.packed import features_of, with_design
+from sasvi_jax._path.scan.packed import with_design
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.duality import gap_from_parts, gap_parts
 from sasvi_jax._problem.elementary import divide
@@ -25,7 +25,7 @@ from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import ROUGH
 from sasvi_jax._screening.region import Anchor
 from sasvi_jax._screening.rules import keep
-from sasvi_jax._screening.survivors import first_in_line, must_have_place
+from sasvi_jax._screening.survivors import first_in_line
 
 
 class Pool(NamedTuple):
@@ -53,12 +53,9 @@ class Pool(NamedTuple):
             point._replace(coef=coef, correlation=correlation), fit_correlation, anchor.lam
         )
 
-    def spread(self, coef: Features) -> Features:
-        return jnp.zeros(self.is_outside.size, coef.dtype).at[self.indices].set(coef, mode="drop")
-
 
 def has_room(problem: Problem, anchor: Anchor, size: int) -> Bool[Array, ""]:
-    return count(must_have_place(problem, anchor.point.coef)) <= size - size // 4
+    return count(problem.must_be_solved(anchor.point.coef)) <= size - size // 4
 
 
 def fill_pool(inputs: PathInputs, anchor: Anchor, null: Features, lam: Scalar, size: int) -> Pool:
@@ -84,7 +81,7 @@ def empty_pool(problem: Problem, size: int) -> Pool:
 def _gathered(problem: Problem, indices: Int[Array, " k"]) -> tuple[Problem, Array]:
     # A rounding that hides a penalised constraint is left to the pass over X.
     part = replace(problem, equalities=only_unpenalised(problem)).gather(indices)
-    return part, features_of(part).T.ravel()
+    return part, part.features.T.ravel()
 
 
 def _survivors_ahead(inputs: PathInputs, anchor: Anchor, lam: Scalar, size: int) -> Array:

@@ -70,7 +70,8 @@ def pooled_scan(inputs: PathInputs, size: int, backend: Backend) -> Solution:
 
     def fill(state: _State, this: Try) -> _State:
         pool = fill_pool(inputs, state.read, null, this.lam, size)
-        inner, slope = pool.part_of(state.read), take(state.pool.spread(state.slope), pool.indices)
+        inner = pool.part_of(state.read)
+        slope = take(problem.spread(state.slope, state.pool.indices), pool.indices)
         return state._replace(pool=pool, inner=inner, slope=slope, is_filled=jnp.bool_(True))
 
     def solve_on_pool(state: _State, this: Try) -> _State:
@@ -81,7 +82,7 @@ def pooled_scan(inputs: PathInputs, size: int, backend: Backend) -> Solution:
         slope = safe_divide(last.point.coef - inner.point.coef, last.lam - this.lam)
         return state._replace(
             point=state.point._replace(
-                coef=pool.spread(inner.point.coef), fitted=inner.point.fitted
+                coef=problem.spread(inner.point.coef, pool.indices), fitted=inner.point.fitted
             ),
             outcome=Outcome(gap, objective(pool.problem, inner.point, this.lam), n_kept, n_steps),
             inner=inner,

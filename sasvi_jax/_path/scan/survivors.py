@@ -81,7 +81,7 @@ def by_fixed_steps(inputs: PathInputs, anchor: Anchor, kept: Mask, this: Try) ->
 
     given = survivors, count(indices < problem.width), take(coef, indices), this.lam
     small = on_backend(solve, given, only_cpu=settings.only_cpu, one_trace=False)
-    return _spread(problem, indices, small), survivors.matvec(small), this.budget
+    return problem.spread(small, indices), survivors.matvec(small), this.budget
 
 
 def _in_least_size(
@@ -129,11 +129,7 @@ def _descend(
     indices = problem.penalty.members(problem.penalty.shared(kept), size)
     survivors = _masked(problem, kept).gather(indices)
     small, steps = descend(survivors, take(coef, indices), lam, tol, budget)
-    return _spread(problem, indices, small), survivors.matvec(small), steps
-
-
-def _spread(problem: Problem, indices: Int[Array, " k"], small: Array) -> Features:
-    return jnp.zeros_like(problem.norm).at[indices].set(small, mode="drop")
+    return problem.spread(small, indices), survivors.matvec(small), steps
 
 
 def _masked(problem: Problem, kept: Mask) -> Problem:
