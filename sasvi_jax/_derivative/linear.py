@@ -19,12 +19,13 @@ from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.batching import Batch, map_in_groups, over_lanes
 from sasvi_jax._execution.indexing import count, entry, indices_of, put, row_of, take
 from sasvi_jax._execution.platforms import on_backend
+from sasvi_jax._execution.products import dot
 from sasvi_jax._path.rounds.sizes import union_capacities, working_set_bytes
 from sasvi_jax._path.route import gram_pays
 from sasvi_jax._path.scan.sizes import newton_capacities
 from sasvi_jax._path.sharing import share_design
 from sasvi_jax._problem.group_penalty import GroupPenalty
-from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
+from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.tableau import (
     Tableau,

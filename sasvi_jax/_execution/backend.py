@@ -19,6 +19,7 @@ from sasvi_jax._execution.batching import in_groups, max_over_lanes
 from sasvi_jax._execution.cpu_kernel import one_kernel
 from sasvi_jax._execution.indexing import entry, put
 from sasvi_jax._execution.lockstep import IsGoing
+from sasvi_jax._execution.products import dot
 
 Result = TypeVar("Result")
 Square = Float[Array, "k k"]
@@ -84,7 +85,7 @@ class Backend:
         def subtract(state: State, _is_going: IsGoing) -> State:
             # Reading the flag keeps XLA from moving the product out of the loop, to run always.
             scaled = jnp.where(state[1], left, 0)
-            return state[0] - jnp.matmul(scaled.T, right, precision="highest"), jnp.bool_(False)
+            return state[0] - dot(scaled.T, right), jnp.bool_(False)
 
         return self.while_loop(lambda state: state[1], subtract, (base, wanted), lambda x: x[0])[0]
 
@@ -146,9 +147,7 @@ class Cpu(Backend):
 
         def subtract(row: Array, base: Square) -> Square:  # a kernel holds no matrix product
             weights = lax.dynamic_index_in_dim(left, row, 1, False, allow_negative_indices=False)
-            return put(
-                base, row, entry(base, row) - jnp.matmul(weights, right, precision="highest")
-            )
+            return put(base, row, entry(base, row) - dot(weights, right))
 
         rows = jnp.where(wanted, jnp.int32(len(base)), 0)
         return self.either(lambda: loops.fori_loop(0, rows, subtract, base), at_once)

@@ -14,8 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array
+
+from sasvi_jax._execution.kernel_calls import AS_KERNEL, with_calls
 
 Result = TypeVar("Result")
 
@@ -25,11 +27,7 @@ LIBRARY_REDUCTION = 4096
 
 
 def has_kernels(arguments: Any) -> bool:
-    """Whether the hint is safe for these arguments, and the user has not turned it off."""
-    if os.environ.get("SASVI_JAX_CPU_KERNELS") == "0":
-        return False
-    if "ynn_fusion_type" in os.environ.get("XLA_FLAGS", ""):  # it makes library calls of anything
-        return False
+    """Whether loops over these arguments can be kernels, and so may take one row at a time."""
     # Along an Auto axis, XLA adds collectives that no jaxpr shows.
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
     meshes.append(jax.sharding.get_abstract_mesh())
@@ -46,13 +44,16 @@ def one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
             firsts = (leaf.ravel()[0].astype(jnp.float32) for leaf in jax.tree.leaves(arguments))
             return function(*arguments), sum(firsts, jnp.float32(0))
 
-        if not _fits_one_kernel(traced.trace(*arguments).jaxpr.jaxpr):
+        staged = traced.trace(*arguments)
+        if not (_may_hint() and _fits_one_kernel(staged.jaxpr.jaxpr)):
             return traced(*arguments)[0]
 
         def hinted(*arguments: Any) -> tuple[Result, Array]:
             # Nor may an argument be a constant, which XLA would copy in and then ignore.
-            result, witness = traced(*jax.tree.map(lax.optimization_barrier, arguments))
-            return result, set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+            kernel = jax.jit(jaxpr_as_fun(with_calls(staged.jaxpr)))
+            outputs = kernel(*map(lax.optimization_barrier, jax.tree.leaves(arguments)))
+            result, witness = jax.tree.unflatten(jax.tree.structure(staged.out_info), outputs)
+            return result, set_xla_metadata(witness, **AS_KERNEL)
 
         @custom_vmap
         def one_lane(*arguments: Any) -> tuple[Result, Array]:
@@ -69,12 +70,18 @@ def one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
+def _may_hint() -> bool:
+    # That flag makes library calls of anything.
+    has_more_libraries = "ynn_fusion_type" in os.environ.get("XLA_FLAGS", "")
+    return os.environ.get("SASVI_JAX_CPU_KERNELS") != "0" and not has_more_libraries
+
+
 def _fits_one_kernel(jaxpr: Jaxpr) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         if name.startswith(_REFUSED):
             return False
-        if name == "dot_general" or name.startswith("reduce_"):
+        if name in ("product", "dot_general") or name.startswith("reduce_"):
             operands: Any = [variable.aval for variable in equation.invars]
             ranks = sorted(sum(size > 1 for size in operand.shape) for operand in operands)
             is_large = math.prod(operands[0].shape) >= LIBRARY_REDUCTION

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int, Num
 from sasvi_jax._execution import lockstep, loops
 from sasvi_jax._execution.collectives import Shards, nan_as_infinity
 from sasvi_jax._execution.indexing import entry, put
+from sasvi_jax._execution.products import dot
 
 Index = Int[Array, ""]
 OfRow = Callable[[Index], Array]
@@ -61,7 +62,7 @@ class WholeArrays:
     ) -> Float[Array, " p"]:
         """`start − weights @ matrix[indices]`, where the weights of unused rows are zero."""
         dense = self.scatter(jnp.zeros_like(start, shape=len(matrix)), indices, weights, used)
-        return start - jnp.matmul(dense, matrix, precision=lax.Precision.HIGHEST)
+        return start - dot(dense, matrix)
 
     def product(self, weight: OfRow, square: Float[Array, "s s"], used: Index) -> Array:
         """`weights @ square`, for a matrix that is zero from row and column `used` on."""

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float, Int
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.batching import max_over_lanes, on_own_devices
 from sasvi_jax._execution.indexing import take
+from sasvi_jax._execution.products import dot
 from sasvi_jax._path.solution import Report
 from sasvi_jax._problem.duality import intercept_cost, with_intercept_error
-from sasvi_jax._problem.numerics import dot, epsilon
+from sasvi_jax._problem.numerics import epsilon
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import split_products
 from sasvi_jax._problem.units import Units, reciprocal

@@ -19,10 +19,11 @@ from jaxtyping import Array, Bool, Float
 from sasvi_jax._execution.batching import on_own_devices
 from sasvi_jax._execution.collectives import Shards
 from sasvi_jax._execution.indexing import count, take
+from sasvi_jax._execution.products import dot, dot_rows
 from sasvi_jax._problem.column_sets import in_least_size, set_sizes
 from sasvi_jax._problem.data import Design
 from sasvi_jax._problem.loss import Vector
-from sasvi_jax._problem.numerics import dot, dot_rows, epsilon, safe_divide
+from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Dependence, Problem
 from sasvi_jax._problem.sums import centred_rows

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution.batching import Batch, in_groups, on_own_devices, over_lanes
 from sasvi_jax._execution.indexing import count
+from sasvi_jax._execution.products import dot
 from sasvi_jax._problem.column_sets import (
     SET_SIZES,
     in_least_size,
@@ -26,7 +27,7 @@ from sasvi_jax._problem.column_sets import (
 from sasvi_jax._problem.elementary import divide
 from sasvi_jax._problem.inverse import Inverse, bounded_inverse
 from sasvi_jax._problem.loss import Scalar, Vector
-from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
+from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.problem import Equalities, Leverage, Problem
 from sasvi_jax._problem.sums import TIGHT, centred_rows, leading_bits, row_products, row_sum
 

@@ -9,11 +9,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from sasvi_jax._execution.indexing import take
+from sasvi_jax._execution.products import dot
 from sasvi_jax._problem.data import Groups
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.elementary import divide
 from sasvi_jax._problem.group_penalty import GroupPenalty
-from sasvi_jax._problem.numerics import dot, epsilon, safe_divide, safe_sqrt
+from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.partition import Labelled, Partition, Runs
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem

@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from sasvi_jax._execution.indexing import count
+from sasvi_jax._execution.products import dot
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
+from sasvi_jax._problem.numerics import epsilon, safe_divide
 
 
 class Inverse(NamedTuple):

@@ -1,27 +1,15 @@
-"""Arithmetic that every stage shares: full-precision products and rounding allowances."""
+"""Arithmetic that every stage shares: casts, guarded operations and a small solve."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.collectives import nan_as_infinity
 from sasvi_jax._execution.indexing import entry
 from sasvi_jax._problem.elementary import divide
-
-
-def dot(left: Array, right: Array) -> Array:
-    """A product at full precision, which accelerators do not use for float32 by default."""
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-
-
-def dot_rows(left: Array, right: Float[Array, "k n"]) -> Float[Array, "... k"]:
-    """`left @ right.T`, without the transpose."""
-    contraction = (((left.ndim - 1,), (1,)), ((), ()))
-    return lax.dot_general(left, right, contraction, precision=lax.Precision.HIGHEST)
 
 
 def cast(value: Any, dtype: np.dtype) -> Any:

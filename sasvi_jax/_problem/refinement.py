@@ -14,13 +14,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from sasvi_jax._execution.products import dot, dot_rows
 from sasvi_jax._problem.duality import gap_from_parts, gap_parts, relative_gap
 from sasvi_jax._problem.elementary import divide
 from sasvi_jax._problem.equalities import with_huge_columns
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.iterate import Imbalance, Iterate, rebalancing, residual
 from sasvi_jax._problem.loss import Scalar, Vector
-from sasvi_jax._problem.numerics import dot, dot_rows, epsilon, safe_divide, safe_sqrt
+from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import ROUGH, centred_rows, exact_row_products, row_dot, row_sum
 

@@ -16,8 +16,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from sasvi_jax._execution.products import contract, dot
 from sasvi_jax._problem.elementary import divide
-from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
+from sasvi_jax._problem.numerics import epsilon, safe_divide
 
 # The most rows that float32 sums at once. Longer blocks are quicker, and allow more error.
 TIGHT, FOR_GRAM, ROUGH = 48, 64, 4096
@@ -165,8 +166,7 @@ def row_products(
 
 
 def _product(vectors: Array, matrix: Array, axis: int) -> Array:
-    contraction = ((vectors.ndim - 1,), (axis,)), ((), ())
-    return lax.dot_general(vectors, matrix, contraction, precision=lax.Precision.HIGHEST)
+    return contract(vectors, matrix, -1, axis)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))

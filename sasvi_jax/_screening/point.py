@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution.indexing import count
+from sasvi_jax._execution.products import dot
 from sasvi_jax._execution.program import program
 from sasvi_jax._inputs.arrays import check_choice, positive_array, static_count
 from sasvi_jax._inputs.options import RuleName
@@ -16,7 +17,6 @@ from sasvi_jax._inputs.settings import default_tol
 from sasvi_jax._problem.duality import relative_gap
 from sasvi_jax._problem.iterate import residual
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import dot
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.units import Units

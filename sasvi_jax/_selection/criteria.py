@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from sasvi_jax._execution.batching import in_groups
 from sasvi_jax._execution.indexing import count, indices_of, take
 from sasvi_jax._execution.loops import fori_loop, varying_like
+from sasvi_jax._execution.products import dot
 from sasvi_jax._execution.program import program
 from sasvi_jax._fit.result import CompactResult, PathResult
 from sasvi_jax._inputs.arrays import positive_array
@@ -20,7 +21,7 @@ from sasvi_jax._inputs.options import (
 )
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
+from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._selection.intercept import as_fitted, either_way, has_intercept
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution.indexing import take
+from sasvi_jax._execution.products import dot
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.grid import DEFAULT_LENGTH, checked_lambda_max
 from sasvi_jax._fit.grid_ends import falls_beyond
@@ -26,7 +27,7 @@ from sasvi_jax._inputs.options import (
 )
 from sasvi_jax._inputs.settings import MAX_STEPS, check_lambdas, check_settings
 from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.numerics import dot, safe_divide, safe_sqrt
+from sasvi_jax._problem.numerics import safe_divide, safe_sqrt
 from sasvi_jax._selection.fold_scores import Scores, score_folds
 
 

@@ -20,12 +20,13 @@ from jaxtyping import Array, Bool, Float, Int
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.indexing import choose, count, entry, indices_of, put, row_of
+from sasvi_jax._execution.products import dot
 from sasvi_jax._problem.duality import relative_gap
 from sasvi_jax._problem.equalities import only_unpenalised
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.iterate import evaluate, objective, penalty_norm, residual
 from sasvi_jax._problem.loss import Scalar, Vector
-from sasvi_jax._problem.numerics import dot, epsilon, safe_divide, solve_small
+from sasvi_jax._problem.numerics import epsilon, safe_divide, solve_small
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.group_update import ByGroup, Groups, as_groups, minimise_group

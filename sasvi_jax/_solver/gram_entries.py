@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from sasvi_jax._execution.indexing import entry, gather
+from sasvi_jax._execution.products import dot
 from sasvi_jax._execution.slots import Index, WholeArrays
 from sasvi_jax._problem.loss import Scalar, Vector
-from sasvi_jax._problem.numerics import dot
 from sasvi_jax._problem.problem import Problem
 
 

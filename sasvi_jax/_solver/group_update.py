@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from sasvi_jax._execution import loops
+from sasvi_jax._execution.products import dot, dot_rows
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import dot, dot_rows, epsilon, safe_divide
+from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import centred_rows

@@ -18,10 +18,11 @@ from jaxtyping import Array, Bool, Float, Int
 from sasvi_jax._execution import loops
 from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.indexing import choose
+from sasvi_jax._execution.products import dot, dot_rows
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.iterate import Iterate, evaluate
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import dot, dot_rows, epsilon, safe_divide
+from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.partition import Partition, Runs
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem

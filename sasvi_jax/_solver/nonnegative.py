@@ -7,8 +7,8 @@ from jaxtyping import Array
 
 from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.lockstep import IsGoing, if_going
+from sasvi_jax._execution.products import dot
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import dot
 from sasvi_jax._solver.pivoting import Conditions, Walk, pivot_along
 from sasvi_jax._solver.tableau import Small, Square, make_room, new_tableau, unit_gram
 

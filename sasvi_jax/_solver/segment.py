@@ -18,9 +18,10 @@ from sasvi_jax._execution import loops
 from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.indexing import count, entry, put
 from sasvi_jax._execution.lockstep import IsGoing, if_going, put_if_going
+from sasvi_jax._execution.products import dot
 from sasvi_jax._problem.iterate import Iterate, residual
 from sasvi_jax._problem.loss import Scalar, Vector
-from sasvi_jax._problem.numerics import dot, epsilon, safe_divide
+from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import ROUGH
 from sasvi_jax._solver.pivoting import Conditions, Walk, pivot_along

@@ -19,8 +19,9 @@ from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.batching import max_over_lanes
 from sasvi_jax._execution.indexing import count, entry, indices_of
 from sasvi_jax._execution.lockstep import IsGoing, if_going, put_if_going
+from sasvi_jax._execution.products import dot
 from sasvi_jax._problem.gram import products_of_rows
-from sasvi_jax._problem.numerics import dot, epsilon
+from sasvi_jax._problem.numerics import epsilon
 from sasvi_jax._problem.sums import centred_rows
 
 _PANEL = 16

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution.indexing import count, take
+from sasvi_jax._execution.products import dot
 from sasvi_jax._execution.program import program
-from sasvi_jax._problem.numerics import dot, epsilon, safe_divide, safe_sqrt
+from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
 from sasvi_jax.inference._columns import unit_columns
 
 _ROUNDING = 4  # of a coefficient, in ε times the size of y

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from sasvi_jax._execution.indexing import take
 from sasvi_jax._execution.memory import require_memory
+from sasvi_jax._execution.products import dot
 from sasvi_jax._execution.program import program
 from sasvi_jax._fit.diagnosis import report_batch
 from sasvi_jax._fit.result import CompactResult, Status
@@ -22,7 +23,7 @@ from sasvi_jax._fit.summary import facts
 from sasvi_jax._inputs.arrays import check_choice, is_concrete, static_count, static_flag
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.settings import MAX_STEPS, check_lambdas, check_settings
-from sasvi_jax._problem.numerics import dot, safe_divide
+from sasvi_jax._problem.numerics import safe_divide
 from sasvi_jax.inference._columns import (
     batch_runner,
     centred_columns,

@@ -17,9 +17,10 @@ from sasvi_jax._execution import loops
 from sasvi_jax._execution.backend import Backend
 from sasvi_jax._execution.chunks import chunk_size, map_chunks
 from sasvi_jax._execution.indexing import overwrite
+from sasvi_jax._execution.products import dot, dot_rows
 from sasvi_jax._problem.elementary import divide
 from sasvi_jax._problem.iterate import residual
-from sasvi_jax._problem.numerics import dot, dot_rows, largest, solve_small
+from sasvi_jax._problem.numerics import largest, solve_small
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import row_sum
@@ -126,9 +127,11 @@ def leading_levels(
         )
 
         def include(tile: Array, levels: Array) -> Array:
-            penalty, norm, unit_error, *rest = jax.tree.map(
+            piece = jax.tree.map(
                 lambda x: lax.dynamic_slice_in_dim(x, tile * width, width, -1), by_feature
             )
+            # Fused with the slices, XLA's loop over the piece would not be vectorised.
+            penalty, norm, unit_error, *rest = lax.optimization_barrier(piece)
             part = replace(problem, penalty=penalty, norm=norm, unit_error=unit_error)
             return jnp.maximum(levels, bounded_levels(part, *rest, rows))  # type: ignore[call-arg]
 
