@@ -27,6 +27,8 @@ SECOND = STORED.with_name("v2")
 SECOND_VALUES = json.loads((SECOND / "values.json").read_bytes())
 THIRD = STORED.with_name("v3")
 THIRD_VALUES = json.loads((THIRD / "values.json").read_bytes())
+FOURTH = STORED.with_name("v4")
+FOURTH_VALUES = json.loads((FOURTH / "values.json").read_bytes())
 X, Y = np.array(VALUES["X"]), np.array(VALUES["y"])
 RESULTS = [sj.PathResult, sj.CompactResult, sj.CrossValidation, sj.InformationCriteria, Tuning]
 FIRST_ESTIMATORS = [
@@ -52,7 +54,9 @@ THIRD_ESTIMATORS = [
     estimators.GroupLasso,
     estimators.GroupLassoCV,
 ]
+FOURTH_ESTIMATORS = [estimators.Lasso, estimators.LassoCV, estimators.ElasticNetCV]
 ESTIMATORS = [
+    *((kind, FOURTH, FOURTH_VALUES) for kind in FOURTH_ESTIMATORS),
     *((kind, THIRD, THIRD_VALUES) for kind in THIRD_ESTIMATORS),
     *((kind, STORED, VALUES) for kind in FIRST_ESTIMATORS),
     *((kind, SECOND, SECOND_VALUES) for kind in SECOND_ESTIMATORS),
@@ -102,9 +106,18 @@ def test_status_codes_keep_their_meaning():
     assert {name: sj.Status[name] for name in VALUES["Status"]} == VALUES["Status"]
 
 
-def test_a_sparse_design_gives_the_stored_path():
+@pytest.mark.parametrize(
+    ("kind", "folder"),
+    [
+        (sj.SparseDesign, STORED),
+        (sj.GramDesign, SECOND),
+        (sj.SparseDesign, FOURTH),
+        (sj.GramDesign, FOURTH),
+    ],
+)
+def test_a_design_gives_the_stored_path(kind, folder):
     stored = VALUES["PathResult"]
-    path = sj.lasso_path(unpickle(sj.SparseDesign), Y, stored["lambdas"], fit_intercept=True)
+    path = sj.lasso_path(unpickle(kind, folder), Y, stored["lambdas"], fit_intercept=True)
     assert_allclose(path.coef, stored["coef"], atol=1e-8)
 
 
@@ -119,24 +132,27 @@ def test_an_estimator_predicts_and_clones(kind, folder, values):
         assert getattr(model, method)(table) == pytest.approx(np.array(expected), abs=1e-12)
 
 
-def test_an_exported_program_takes_and_returns_results():
-    program = jax.export.deserialize(bytearray((STORED / "last_solutions.export").read_bytes()))
-    results = unpickle(sj.PathResult), unpickle(sj.CompactResult)
+@pytest.mark.parametrize("folder", [STORED, FOURTH], ids=lambda folder: folder.name)
+def test_an_exported_program_takes_and_returns_results(folder):
+    program = jax.export.deserialize(bytearray((folder / "last_solutions.export").read_bytes()))
+    results = unpickle(sj.PathResult, folder), unpickle(sj.CompactResult, folder)
     for last, whole in zip(program.call(*results), results, strict=True):
         assert type(last) is type(whole)
         jax.tree.map(lambda one, each: assert_array_equal(one, each[-1]), last, whole)
 
 
 @pytest.mark.parametrize(("name", "kind"), [("paper", PaperConfig), ("benchmark", BenchmarkConfig)])
-def test_a_configuration_opens(name, kind):
-    path = STORED / f"{name}.toml"
+@pytest.mark.parametrize("folder", [STORED, FOURTH], ids=lambda folder: folder.name)
+def test_a_configuration_opens(folder, name, kind):
+    path = folder / f"{name}.toml"
     assert_holds(load_config(path, kind), tomllib.loads(path.read_text(encoding="utf-8")))
 
 
-def test_the_papers_trials_still_belong_to_their_configuration():
-    config = load_config(STORED / "paper.toml", PaperConfig)
-    opened = {record.job.name: record for record in read_results(config, STORED / "paper")["tiny"]}
-    trials = STORED / "paper" / "trials"
+@pytest.mark.parametrize("folder", [STORED, FOURTH], ids=lambda folder: folder.name)
+def test_the_papers_trials_still_belong_to_their_configuration(folder):
+    config = load_config(folder / "paper.toml", PaperConfig)
+    opened = {record.job.name: record for record in read_results(config, folder / "paper")["tiny"]}
+    trials = folder / "paper" / "trials"
     files = {
         p.relative_to(trials).as_posix().removesuffix(".json"): p for p in trials.rglob("*.json")
     }
@@ -170,12 +186,6 @@ def test_a_path_of_tasks_predicts():
     assert_allclose(predictions, X @ coef + intercept[:, None], atol=1e-12)
 
 
-def test_a_gram_design_gives_the_stored_path():
-    stored = VALUES["PathResult"]
-    path = sj.lasso_path(unpickle(sj.GramDesign, SECOND), Y, stored["lambdas"], fit_intercept=True)
-    assert_allclose(path.coef, stored["coef"], atol=1e-8)
-
-
 @pytest.mark.parametrize("name", ["poisson_path", "sparse_group_path"])
 def test_a_path_of_counts_or_sparse_groups_keeps_its_fields(name):
     path = unpickle(sj.PathResult, THIRD, name)
@@ -205,10 +215,37 @@ def test_a_coder_gives_the_stored_codes():
     assert_allclose(coder.transform(X), stored["codes"], atol=1e-8)
 
 
-@pytest.mark.parametrize("folder", [SECOND, THIRD], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", [SECOND, THIRD, FOURTH], ids=lambda folder: folder.name)
 def test_the_later_benchmark_records_open(folder):
     records = read_records(folder / "benchmark")
     for case in load_config(folder / "benchmark.toml", BenchmarkConfig).cases:
         stored = json.loads((folder / "benchmark" / f"{case.name}.json").read_bytes())
         assert_holds(records[case.name], stored)
         assert records[case.name].case == case
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *RESULTS[:4],
+        inference.DebiasedLasso,
+        inference.StabilitySelection,
+        inference.Neighborhoods,
+        inference.StableGraph,
+    ],
+)
+def test_a_result_of_the_fourth_version_keeps_its_fields(kind):
+    result = jax.tree.map(np.asarray, unpickle(kind, FOURTH))
+    assert_attributes(result, FOURTH_VALUES[kind.__name__])
+
+
+def test_graphs_keep_their_weights_and_probabilities():
+    stable, paths = (unpickle(x, FOURTH) for x in (inference.StableGraph, inference.Neighborhoods))
+    found = {
+        "weights": stable.graph(weights=True),
+        "edge_probability": stable.edge_probability(),
+        "last_weights": paths.graph(2, weights=True),
+    }
+    for name, matrix in found.items():
+        assert matrix.nnz
+        assert_allclose(matrix.toarray(), FOURTH_VALUES[name], atol=1e-12)
