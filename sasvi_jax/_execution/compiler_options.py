@@ -16,14 +16,13 @@ _LEVEL = "xla_backend_optimization_level"
 _COMMANDS = "xla_gpu_enable_command_buffer"
 _USUAL = "FUSION,DYNAMIC_SLICE_FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL"
 LOOPS_ON_DEVICE = {_COMMANDS: f"{_USUAL},WHILE"}
-_KNOWS_THESE_COMMANDS = jax.__version_info__ < (0, 13)  # an unknown one is an error
 
 
 def compiler_options(device: Any) -> dict[str, Any]:
     """A level or commands that the user has chosen stay as they are."""
     flags = os.environ.get("XLA_FLAGS", "")
     is_cuda = "cuda" in device.client.platform_version.lower()
-    if is_cuda and _KNOWS_THESE_COMMANDS and _COMMANDS not in flags:
+    if is_cuda and _COMMANDS not in flags:
         return _FOR_CPU | LOOPS_ON_DEVICE
     has_level = _LEVEL in flags or jax.config.values.get("jax_disable_most_optimizations")
     if _OLDER_GENERATOR and not (is_cuda or has_level) and device.platform == "cpu":

@@ -65,9 +65,9 @@ def _abstract(left: Any, right: Any, dimensions: Dimensions) -> Any:
 
 
 def _batched(
-    operands: Sequence[Array], lanes: Sequence[int | None], dimensions: Dimensions
+    operands: Sequence[Array], lanes: Sequence[Any], dimensions: Dimensions
 ) -> tuple[Array, int]:
-    """`lanes` has each operand's mapped axis. The result has its stack, then the other axes."""
+    """`lanes` has each operand's mapped axis, or None. A result has its stack, then the rest."""
 
     def moved(axes: Axes, lane: int | None) -> Axes:
         return tuple(axis + (lane is not None and axis >= lane) for axis in axes)
