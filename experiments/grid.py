@@ -1,6 +1,6 @@
 """The values of λ on a path."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float
@@ -21,5 +21,5 @@ class Grid(StrictModel):
         """A grid for each response."""
         if not np.all(lambda_max):
             raise DataError("y is orthogonal to every column, so every solution is 0")
-        space = np.linspace if self.spacing == "linear" else np.geomspace
+        space: Any = np.linspace if self.spacing == "linear" else np.geomspace
         return np.multiply.outer(lambda_max, space(1.0, self.min_ratio, self.num))

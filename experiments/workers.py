@@ -35,6 +35,7 @@ def run_worker(
     environment: Mapping[str, str],
     crashed: Measured,
     programs: Path | None = None,
+    python: str | None = None,
 ) -> Measured:
     """Run `python -m module DESTINATION source` on `job`, and return what it stored last.
 
@@ -47,7 +48,7 @@ def run_worker(
         destination, log = Path(scratch, "record.json"), Path(scratch, "log")
         with log.open("wb") as output:
             process = subprocess.Popen(
-                [sys.executable, "-m", module, destination, source],
+                [python or sys.executable, "-m", module, destination, source],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=output,

@@ -1,6 +1,7 @@
 """Time this library beside its peers at equal accuracy, and report on the targets."""
 
 import argparse
+import shutil
 import sys
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
@@ -28,11 +29,23 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--baseline", type=Path, metavar="DIR", help="a checkout of an earlier commit"
     )
     parser.add_argument(
+        "--baseline-python",
+        type=_interpreter,
+        metavar="PYTHON",
+        help="runs the baseline, so that it can have another JAX",
+    )
+    parser.add_argument(
         "--whole-process",
         action="store_true",
         help="also time a first and a second run of a script, from `python` to the answer",
     )
     return run_command(parser, argv, BenchmarkConfig, _run, _report)
+
+
+def _interpreter(name: str) -> str:
+    if (found := shutil.which(name)) is None:
+        raise argparse.ArgumentTypeError(f"{name} is no program")
+    return found
 
 
 def _run(config: BenchmarkConfig, arguments: argparse.Namespace, out: Path) -> None:
@@ -54,6 +67,7 @@ def _run(config: BenchmarkConfig, arguments: argparse.Namespace, out: Path) -> N
                 out,
                 baseline,
                 arguments.whole_process,
+                arguments.baseline_python,
             )
 
 

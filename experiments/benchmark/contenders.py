@@ -82,6 +82,7 @@ _ONE_RESPONSE = {
 }
 _MANY_RESPONSES = _ONE_RESPONSE | {
     FROM_NUMPY: _ours("from_numpy", "batched"),
+    "baseline-numpy": _baseline("from_numpy", "batched"),
     "jit-vmap": _ours("from_numpy", "jit"),
     "baseline-jit-vmap": _baseline("from_numpy", "jit"),
     "memmap": _ours("from_file"),
@@ -142,13 +143,13 @@ CONTENDERS: dict[Task, dict[str, Contender]] = {
         "pyhuge": Contender("experiments.benchmark.graphs:pyhuge", "pyhuge"),
     },
     "stars": {
-        FROM_NUMPY: Contender("experiments.benchmark.graphs:our_stars", OURS),
+        **_job("graphs:our_stars"),
         "pyhuge": Contender(
             "experiments.benchmark.graphs:pyhuge_stars", "pyhuge", settings=(ONE_JOB, "all jobs")
         ),
     },
     "subsamples": {
-        FROM_NUMPY: _ours("half_samples", "batched"),
+        FROM_NUMPY: _ours("half_samples"),
         "baseline-numpy": _baseline("half_samples"),
     },
     "stability": {

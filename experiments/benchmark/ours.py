@@ -65,11 +65,10 @@ def encode(problem: Problem) -> Solver:
     return Solver(run, lambda codes: check_paths(problem, [codes]), first_run_compiles=True)
 
 
-def half_samples(problem: Problem, setting: str = "plain") -> Solver:
+def half_samples(problem: Problem) -> Solver:
     """A path on each half of the rows, given as weights."""
     X, y, lambdas, halves = problem.X, problem.y, problem.lambdas / 2, problem.half_samples()
-    over = sj.batched if setting == "batched" else jax.vmap
-    fit = over(lambda weight: _fit(problem)(X, y, lambdas, sample_weight=weight))
+    fit = sj.batched(lambda weight: _fit(problem)(X, y, lambdas, sample_weight=weight))
 
     def check(paths: Any) -> Accuracy:
         def of_half(index: int) -> Accuracy:

@@ -43,6 +43,7 @@ class Job(Conditions):
     contender: str
     variant: Variant = Variant()
     baseline: Path | None = None
+    python: str | None = None  # the worker's interpreter, if it is not this one
     cutoff: float | None = None  # seconds past which the result could not be the fastest
     whole_process: bool = False  # whether that is timed too
     tolerance: float | None = None  # this and the next are for timing a whole process

@@ -10,7 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from experiments.benchmark.config import Case, Protocol
-from experiments.benchmark.contenders import PEER_DISTRIBUTIONS, is_peer, is_script
+from experiments.benchmark.contenders import CONTENDERS, PEER_DISTRIBUTIONS, is_peer, is_script
 from experiments.benchmark.problem import Problem, build_problem
 from experiments.benchmark.records import CaseRecord, Job, Outcome, Variant, read_records
 from experiments.benchmark.variants import BLAS_VARIABLES, variants
@@ -33,6 +33,7 @@ def run_case(
     out: Path,
     baseline: Path | None = None,
     whole_process: bool = False,
+    baseline_python: str | None = None,
 ) -> None:
     """Measure `contenders`, keeping the stored outcomes of the others if they are comparable."""
     record = _starting_record(case, protocol, out)
@@ -42,6 +43,7 @@ def run_case(
             protocol=protocol,
             contender=name,
             baseline=baseline,
+            python=baseline_python if CONTENDERS[case.task][name].is_baseline else None,
             whole_process=whole_process and is_script(case.task, name),
         )
         for name in contenders
@@ -73,7 +75,8 @@ def run_job(job: Job, source: Path) -> Outcome:
     uses_cache = job.entry.uses_compilation_cache
     environment = _environment(job, source.with_name("cache") if uses_cache else None)
     crashed = Outcome(status="failed")
-    run = partial(run_worker, "experiments.benchmark.worker", job, source, environment, crashed)
+    arguments = "experiments.benchmark.worker", job, source, environment, crashed
+    run = partial(run_worker, *arguments, python=job.python)
     if uses_cache and (filling := run()).status == "failed":
         return filling
     return run()
@@ -85,7 +88,9 @@ def _with_processes(outcome: Outcome, job: Job, source: Path) -> Outcome:
         for _ in range(2):
             own = job.model_copy(update={"tolerance": outcome.tolerance, "launched": time.time()})
             arguments = own, source, _environment(job, None), Outcome(status="failed")
-            run = run_worker("experiments.benchmark.process", *arguments, Path(programs))
+            run = run_worker(
+                "experiments.benchmark.process", *arguments, Path(programs), job.python
+            )
             if run.status != "ok":
                 outcome.message = f"its whole process: {run.summary}"
                 break

@@ -91,7 +91,7 @@ def read_idx(path: Path) -> UInt8[np.ndarray, "..."]:
         if not content.startswith(_IDX_UNSIGNED_BYTES):
             raise ValueError("it does not start with the magic number for unsigned bytes")
         shape = np.frombuffer(content, ">u4", count=content[3], offset=4)
-        return np.frombuffer(content, np.uint8, offset=4 + shape.nbytes).reshape(shape)
+        return np.frombuffer(content, np.uint8, offset=4 + shape.nbytes).reshape(tuple(shape))
 
 
 def read_npz(path: Path, *names: str) -> list[Shaped[np.ndarray, "..."]]:

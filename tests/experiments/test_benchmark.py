@@ -122,7 +122,11 @@ def test_command_adds_contenders_to_the_stored_case(tmp_path):
 
 @pytest.mark.parametrize(
     ("option", "message"),
-    [("--only", "unknown huge; choose from tiny"), ("--baseline", "huge holds no package")],
+    [
+        ("--only", "unknown huge; choose from tiny"),
+        ("--baseline", "huge holds no package"),
+        ("--baseline-python", "huge is no program"),
+    ],
 )
 def test_command_rejects_an_unknown_name(tmp_path, capsys, option, message):
     (tmp_path / "tiny.toml").write_text(TINY)
@@ -227,7 +231,7 @@ def test_fastest_accurate_variant_counts_and_stops_the_later_ones(tmp_path, monk
 
 @pytest.mark.parametrize("clears", [True, False])
 def test_blas_variables_are_unset_for_the_worker(tmp_path, monkeypatch, clears):
-    def run_worker(module, job, source, environment, crashed):
+    def run_worker(module, job, source, environment, crashed, python):
         return Outcome(status="ok", blas=environment.get("OPENBLAS_L2_SIZE", ""))
 
     monkeypatch.setenv("OPENBLAS_L2_SIZE", "512")
@@ -245,7 +249,7 @@ def test_only_a_second_process_finds_stored_programs(tmp_path, monkeypatch):
     job = tiny_job(contender="baseline-numpy").model_copy(update={"baseline": package.parent})
     assert os.environ["SASVI_JAX_CACHE_DIR"] not in runner.run_job(job, tmp_path).message
 
-    def run_worker(module, job, source, environment, crashed, programs=None):
+    def run_worker(module, job, source, environment, crashed, programs=None, python=None):
         folders.append(programs)
         return Outcome(status="ok", times=[len(folders)])
 
@@ -264,6 +268,16 @@ def test_baseline_is_imported_from_its_own_checkout(tmp_path):
     (package / "inner.py").write_text("raise SystemExit('the earlier commit')")
     outcome = run_alone(tiny_job(contender="baseline"), tmp_path, baseline=package.parent)
     assert outcome.message == "exit status 1: the earlier commit"
+
+
+def test_only_the_baseline_runs_under_its_own_python(tmp_path):
+    python = tmp_path / "python"
+    python.write_text("#!/bin/sh\necho the other Python >&2; exit 3")
+    python.chmod(0o700)
+    options = {"baseline": tmp_path, "baseline_python": str(python)}
+    outcome = run_alone(tiny_job(contender="baseline"), tmp_path, **options)
+    assert outcome.message == "exit status 3: the other Python"
+    assert run_alone(tiny_job("logistic", "liblinear"), tmp_path, **options).status == "ok"
 
 
 def test_absent_peer_is_missing(tmp_path, monkeypatch):
