@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import reference
 import sasvi_jax as sj
 
-TOLERANCE = {"float64": 1e-8, "float32": 2e-4}
+TOLERANCE = {"float64": 1e-8, "float32": 1e-4}  # the default `tol`
 
 
 def slow(*values):
@@ -16,21 +16,17 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-def exhaustive(*values):
-    """Parameters of a test that `.ci/run` also leaves out, unless it is asked for all."""
-    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.exhaustive])
-
-
-def assert_converged(result):
+def assert_converged(result, tol=None):
     assert_array_equal(result.status, sj.Status.CONVERGED)
     assert np.all(result.converged)
-    assert np.max(result.gap) <= TOLERANCE[result.gap.dtype.name]
+    assert np.max(result.gap) <= (tol or TOLERANCE[result.gap.dtype.name])
 
 
-def assert_certified(result, X, y, gaps=reference.lasso_gaps):
-    """The result says that it converged, and NumPy's gap over all features agrees."""
-    assert_converged(result)
-    assert gaps(X, y, result.lambdas, result.coef).max() <= TOLERANCE[result.gap.dtype.name]
+def assert_certified(result, X, y, gaps=reference.lasso_gaps, tol=None):
+    """The result says that it met `tol`, and NumPy's gap over all features agrees."""
+    tol = tol or TOLERANCE[result.gap.dtype.name]
+    assert_converged(result, tol)
+    assert gaps(X, y, result.lambdas, result.coef).max() <= tol
 
 
 def assert_optimal(result, model):

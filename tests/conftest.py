@@ -1,6 +1,5 @@
 import gc
 import os
-from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import jax
@@ -8,6 +7,8 @@ import pytest
 import scipy.linalg  # noqa: F401 (its own BLAS must be loaded before it can be limited)
 import threadpoolctl
 from hypothesis import settings
+
+from memory_maps import make_room_for_programs
 
 jax.config.update("jax_enable_x64", True)
 # Tracing is much of the suite's time, and these two make it a fifth quicker.
@@ -30,22 +31,24 @@ def pytest_addoption(parser):
         action="store_true",
         help="compile every test with XLA's default code generation, which takes longer",
     )
+    parser.addoption(
+        "--store", help="a folder of compiled programs to share with other runs, and to keep"
+    )
 
 
 def pytest_configure(config):
-    # The workers of one run share a folder of programs, which starts empty.
+    # The workers of one run, and the processes that tests start, share one folder of programs.
     if not hasattr(config, "workerinput"):
         folder = TemporaryDirectory(prefix="sasvi-jax-programs-", ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
-        # JAX's own cache, if it is asked for, also keeps the programs that an edit has left alone.
-        uses_jax_cache = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-        os.environ["SASVI_JAX_CACHE_DIR"] = "" if uses_jax_cache else folder.name
+        os.environ["SASVI_JAX_CACHE_DIR"] = config.getoption("--store") or folder.name
+    # JAX's own cache there keeps what a test compiles under its own `jit` or `grad`.
+    jax.config.update("jax_compilation_cache_dir", f"{os.environ['SASVI_JAX_CACHE_DIR']}/jit")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     # Compiling is most of the suite's time, and XLA's older code generator takes half as long.
     if not config.getoption("--optimized") and HAS_TWO_GENERATORS:
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
-    if not config.getoption("--optimized"):
-        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -55,6 +58,8 @@ def _quick_compilation(request):
     is_optimized = request.config.getoption("--optimized") or is_marked
     jax.config.update("jax_disable_most_optimizations", not is_optimized)
     with pytest.MonkeyPatch.context() as patch:
+        # For the processes that tests start.
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(not is_optimized))
         if is_marked:
             jax.clear_caches()
         if is_marked and HAS_TWO_GENERATORS:
@@ -78,11 +83,7 @@ def _restore_default_generator(patch):
 
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_more_programs():
-    """A program takes hundreds of memory maps, and Linux allows a process 65,530 by default."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
-        gc.collect()
+    make_room_for_programs()
 
 
 @pytest.fixture

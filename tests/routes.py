@@ -87,13 +87,26 @@ ROUTES = {
     "outgrown": "rounds by pivots, else scan by fista",
     "hard groups": "rounds by block descent, else scan by newton",
 }
-# In float32 the ends of these two grids are beyond the dtype.
-ROWS = [
-    (name, dtype)
-    for name in CASES
-    for dtype in ("float64", "float32")
-    if (name, dtype) not in {("full slots", "float32"), ("hard groups", "float32")}
+# In float32 the ends of two grids are beyond the dtype.
+IN_FLOAT64 = [(name, "float64") for name in CASES]
+IN_FLOAT32 = [
+    (name, "float64" if name in ("full slots", "hard groups") else "float32") for name in CASES
 ]
+
+
+def gaps(case, coef):
+    """NumPy's duality gaps, relative to the objective at zero, with a row for each lane."""
+    X, Y, coef = (np.asarray(each, float) for each in (case.X, case.Y, coef))
+    coef, ratio = coef.reshape(LANES, case.lambdas.size, -1), case.options.get("l1_ratio", 1)
+    residual, lambdas = Y[:, None] - coef @ X.T, case.lambdas.reshape(-1, 1).astype(float)
+    # The ridge term counts as further rows of X.
+    pull = np.abs(residual @ X - (1 - ratio) * lambdas * coef)
+    if "groups" in case.options:
+        pull = np.linalg.norm(pull.reshape(*pull.shape[:2], -1, 4), axis=-1) / 2
+    scale = 1 / np.maximum((pull / (ratio * lambdas)).max(-1), 1)
+    squares = (residual**2).sum(-1) + (1 - ratio) * (lambdas * coef**2).sum(-1)
+    dual = scale * (residual * Y[:, None]).sum(-1) - scale**2 * squares / 2
+    return objectives(case, coef) - dual / ((Y**2).sum(-1)[:, None] / 2)
 
 
 def objectives(case, coef):

@@ -12,18 +12,11 @@ jobs:
   check:
     runs-on: ubuntu-latest
     timeout-minutes: 120
-    strategy:
-      fail-fast: false
-      matrix:
-        include: # the oldest releases that are supported, and the newest
-          - { python: "3.11", jax: oldest }
-          - { python: "3.x", jax: newest }
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: ${{ matrix.python }}
+          python-version: | # the last is `python3`, which gets the oldest JAX
+            3.x
+            3.11
       - run: .ci/run
-        env:
-          JAX: ${{ matrix.jax }}
-          SLOW_TESTS: slow

@@ -42,15 +42,8 @@ def test_scikit_learn_check(estimator, check):
 
 
 @pytest.mark.slow
-@parametrize_with_checks(OTHER_ESTIMATORS)
+@parametrize_with_checks(OTHER_ESTIMATORS + OTHER_SEARCHES)
 def test_scikit_learn_check_of_the_other_estimators(estimator, check):
-    check(estimator)
-
-
-@pytest.mark.slow
-@pytest.mark.exhaustive
-@parametrize_with_checks(OTHER_SEARCHES)
-def test_scikit_learn_check_of_the_other_searches(estimator, check):
     check(estimator)
 
 

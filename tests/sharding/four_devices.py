@@ -1,19 +1,20 @@
-"""Run by test_sharding.py, since the number of devices is fixed when JAX starts."""
+"""Imported only by the process of test_sharding.py: the number of devices is fixed at the start."""
 
 import re
-import sys
 from functools import partial
 
 import jax
 import numpy as np
 import pytest
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from sklearn.linear_model import lars_path
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 
 import sasvi_jax as sj  # noqa: E402
+from checks import TOLERANCE, assert_converged  # noqa: E402
+from routes import CASES, gaps  # noqa: E402
 from sasvi_jax.sharding import path_over_features, paths_over_responses  # noqa: E402
 
 MESH = jax.make_mesh((4,), ("devices",))
@@ -164,5 +165,16 @@ def memory():
     assert 0 < max(exchanged_elements(four)) <= 128 * n  # the working set's columns
 
 
-if __name__ == "__main__":
-    globals()[sys.argv[1]]()
+def route(name, dtype):
+    case = CASES[name](dtype)
+    for kind in (AxisType.Explicit, AxisType.Auto):
+        mesh = jax.make_mesh((2,), ("lanes",), (kind,), devices=jax.devices()[:2])
+        with jax.set_mesh(mesh):
+            Y = jax.device_put(case.Y, NamedSharding(mesh, PartitionSpec("lanes")))
+            fit = jax.vmap(case.fit())
+            # Without `jit`, each fallback is a program of its own.
+            ways = (jax.jit(fit), fit) if case.needs_fallback else (jax.jit(fit),)
+            results = [jax.device_get(way(Y)) for way in ways]
+        for result in results:
+            assert_converged(result)
+            assert gaps(case, result.coef).max() <= TOLERANCE[dtype]

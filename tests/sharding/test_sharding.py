@@ -1,47 +1,36 @@
 import os
+import pkgutil
 import socket
 import subprocess
 import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
-import jax
 import pytest
 
-from checks import exhaustive
-from routes import ROWS
+from memory_maps import make_room_for_programs
+from routes import IN_FLOAT64
+
+pytestmark = pytest.mark.slow
 
 HERE = Path(__file__).parent
 TIME_LIMIT = 600
-MAIN_ROWS = [(name, "float64") for name in ("codes", "rounds", "outgrown")]
 
 
-def start(script, *arguments):
-    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(
-        jax.config.read("jax_disable_most_optimizations")
-    )
-    return subprocess.Popen(
-        [sys.executable, HERE / script, *map(str, arguments)],
-        env=environment
-        | {"PYTHONPATH": os.pathsep.join(map(str, HERE.parents[:2])), "JAX_PLATFORMS": "cpu"},
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-    )
+def run_check(name, *arguments):
+    check = pkgutil.resolve_name(f"four_devices:{name}")
+    make_room_for_programs()
+    check(*arguments)
 
 
-def assert_all_succeed(*processes):
-    try:
-        for process in processes:
-            output, _ = process.communicate(timeout=TIME_LIMIT)
-            assert process.returncode == 0, output
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+@pytest.fixture(scope="module")
+def on_four_devices():
+    """One process for all checks, so that they share its start and its traces."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        yield lambda *check: process.submit(run_check, *check).result(TIME_LIMIT)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "check",
     [
@@ -54,21 +43,37 @@ def assert_all_succeed(*processes):
         "memory",
     ],
 )
-def test_on_four_devices(check):
-    assert_all_succeed(start("four_devices.py", check))
+def test_on_four_devices(check, on_four_devices):
+    on_four_devices(check)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "dtype"), [row if row in MAIN_ROWS else exhaustive(*row) for row in ROWS]
-)
-def test_every_route_on_an_explicit_and_an_auto_mesh(name, dtype):
-    assert_all_succeed(start("routes_on_meshes.py", name, dtype))
+# The stages that only float32 has are the same on every route.
+@pytest.mark.parametrize(("name", "dtype"), [*IN_FLOAT64, ("codes", "float32")])
+def test_every_route_on_an_explicit_and_an_auto_mesh(name, dtype, on_four_devices):
+    on_four_devices("route", name, dtype)
 
 
-@pytest.mark.slow
+def start(*arguments):
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    return subprocess.Popen(
+        [sys.executable, HERE / "two_processes.py", *map(str, arguments)],
+        env=environment | {"PYTHONPATH": str(HERE.parents[1]), "JAX_PLATFORMS": "cpu"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    assert_all_succeed(*(start("two_processes.py", port, rank) for rank in range(2)))
+    processes = [start(port, rank) for rank in range(2)]
+    try:
+        for process in processes:
+            output, _ = process.communicate(timeout=TIME_LIMIT)
+            assert process.returncode == 0, output
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()

@@ -99,10 +99,7 @@ def test_dependent_columns_reach_the_optimum(case, dtype, solver):
     # First-order steps cannot tell apart columns that differ by 1e-6, which leaves such a gap.
     tol = 1e-5 if (case, dtype, solver) == ("nearly equal", "float64", "fista") else None
     result = sj.lasso_path(*problems.as_dtype(dtype, X, y, lambdas), solver=solver, tol=tol)
-    if tol is None:
-        assert_certified(result, X, y)
-    else:
-        assert reference.lasso_gaps(X, y, lambdas, result.coef).max() <= tol
+    assert_certified(result, X, y, tol=tol)
 
 
 def test_repeated_columns_predict_as_one_copy_does():

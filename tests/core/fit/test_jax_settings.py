@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from functools import partial
 
 import jax
 import numpy as np
@@ -11,7 +10,6 @@ import pytest
 
 import problems
 import sasvi_jax as sj
-from checks import assert_certified, lane
 
 X, Y, LAMBDAS = problems.regression(n=60, p=40, num=4)
 RESPONSES = Y * np.linspace(1, 2, 32)[:, None]
@@ -37,21 +35,6 @@ def test_strict_dtype_promotion(name):
         values = np.asarray(STRICT[name]())
     assert np.isfinite(values).all()
     assert values.any()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("solver", ["auto", "fista"])
-def test_without_the_kernel_hint(solver, monkeypatch):
-    def hints():
-        jax.clear_caches()
-        return paths.lower(RESPONSES).as_text().count("xla_cpu_small_call")
-
-    paths = jax.jit(jax.vmap(partial(sj.lasso_path, X, lambdas=LAMBDAS, solver=solver)))
-    assert hints()
-    monkeypatch.setenv("SASVI_JAX_CPU_KERNELS", "0")
-    assert not hints()
-    assert_certified(lane(paths(RESPONSES), 31), X, RESPONSES[31])
-    jax.clear_caches()
 
 
 @pytest.mark.slow

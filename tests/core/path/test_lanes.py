@@ -103,7 +103,7 @@ def test_a_prepared_design_gives_the_same_codes_without_building_its_gram_matrix
     assert_allclose(batch.predict(prepared).mean(axis=1), Y.mean(axis=1), atol=1e-10)
 
     def squares(X):
-        return str(jax.make_jaxpr(codes)(X, Y, grids[:, 0])).count(f"f64[{P},{P}] = dot_general")
+        return str(jax.make_jaxpr(codes)(X, Y, grids[:, 0])).count(f"f64[{P},{P}] = product")
 
     assert squares(prepared) < squares(X)
 

@@ -30,7 +30,7 @@ def test_path_is_the_lars_path(solver, rule):
         X, y, lambdas = problems.regression(kind=kind)
         result = sj.lasso_path(X, y, lambdas, rule=rule, solver=solver, tol=1e-11, **PATIENT)
         expected = reference.lars_solutions(X, y, lambdas)
-        assert_certified(result, X, y)
+        assert_certified(result, X, y, tol=1e-11)
         assert_allclose(result.coef, expected, atol=1e-5)
         assert np.all(result.n_kept >= np.count_nonzero(expected, axis=1))
 

@@ -15,6 +15,8 @@ from checks import assert_certified, assert_converged, lane
 from group_reference import GroupModel
 from sasvi_jax._path.scan import pooled_scan
 
+pytestmark = pytest.mark.optimized
+
 WIDE, POOL, LENGTH = 1500, 256, 40
 
 

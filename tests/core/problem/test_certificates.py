@@ -10,6 +10,8 @@ from scipy import sparse, special
 import sasvi_jax as sj
 from checks import slow
 
+pytestmark = pytest.mark.optimized
+
 rng, f = np.random.default_rng, np.float32
 DTYPES = ["float64", "float32"]
 

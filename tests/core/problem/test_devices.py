@@ -14,6 +14,8 @@ import pytest
 import sasvi_jax as sj
 from sasvi_jax._problem.units import reciprocal
 
+pytestmark = pytest.mark.optimized
+
 HERE, f = Path(__file__).parent, np.float32
 
 

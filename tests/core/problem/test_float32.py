@@ -21,6 +21,8 @@ from sasvi_jax._problem.iterate import evaluate
 from sasvi_jax._problem.refinement import gap_at_refined_point
 from sasvi_jax.estimators import GroupLasso
 
+pytestmark = pytest.mark.optimized
+
 rng, f = np.random.default_rng, np.float32
 SHAPE = float32_stalls.SHAPES[0]
 LOSSES = {

@@ -190,6 +190,6 @@ def test_float32_columns_with_a_large_mean():
     assert_converged(single)
     centred = X - X.mean(axis=0), y - y.mean()
     assert reference.lasso_gaps(*centred, lambdas, double.coef).max() <= 1e-8
-    assert reference.lasso_gaps(*centred, lambdas, single.coef).max() <= 2e-4
+    assert reference.lasso_gaps(*centred, lambdas, single.coef).max() <= 1e-4
     assert_allclose(single.coef, double.coef, atol=1e-3)
     assert_allclose(single.predict(X), double.predict(X), atol=2e-2)

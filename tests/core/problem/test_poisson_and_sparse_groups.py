@@ -14,6 +14,8 @@ import problems
 import sasvi_jax as sj
 from checks import assert_converged, slow
 
+pytestmark = pytest.mark.optimized
+
 N, P = 40, 60
 EVEN, UNEVEN = np.arange(P) // 4, np.random.default_rng(0).permutation(np.arange(P) ** 2 // 300)
 FITS = {"squared": sj.lasso_path, "logistic": sj.logistic_path, "poisson": sj.poisson_path}

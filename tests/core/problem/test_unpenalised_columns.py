@@ -14,6 +14,8 @@ from sasvi_jax._inputs.data import check_data
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax.estimators import Lasso
 
+pytestmark = pytest.mark.optimized
+
 rng = np.random.default_rng
 ROWS, FREE = 300, np.r_[np.zeros(4), np.ones(14)]
 SITE, OTHERS = rng(0).integers(0, 4, ROWS), rng(1).normal(size=(ROWS, 14))

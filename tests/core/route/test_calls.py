@@ -1,5 +1,9 @@
-"""Every route, crossed with every way to call it. tests/sharding has `jit` of `vmap`, on meshes."""
+"""Every route, crossed with every way to call it. tests/sharding has `jit` of `vmap`, on meshes.
 
+Each pair is a program to compile, so the ways to call share the two dtypes out between them.
+"""
+
+import re
 from functools import cache
 
 import jax
@@ -8,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sasvi_jax as sj
-from checks import TOLERANCE, assert_converged, exhaustive, lane, slow
-from routes import CASES, LANES, ROWS, objectives
+from checks import TOLERANCE, assert_converged, lane, slow
+from routes import CASES, IN_FLOAT32, IN_FLOAT64, LANES, gaps, objectives
 from sasvi_jax.estimators import GroupLasso
 
 WAYS = {
@@ -19,11 +23,8 @@ WAYS = {
 }
 
 
-def rows(*quick):
-    def marked(name, dtype):
-        return (slow if dtype == "float64" or name == "codes" else exhaustive)(name, dtype)
-
-    return [row if row in quick else marked(*row) for row in ROWS]
+def rows(table):
+    return [row if row[0] == "codes" else slow(*row) for row in table]
 
 
 def stacked(results):
@@ -36,8 +37,22 @@ def alone(name, dtype):
     return case, stacked(map(case.fit(), case.Y))
 
 
-@pytest.mark.parametrize("way", [slow("jit"), "vmap", "batched"])
-@pytest.mark.parametrize(("name", "dtype"), rows(("codes", "float64")))
+@pytest.mark.parametrize(("name", "dtype"), rows(IN_FLOAT64))
+def test_numpy_confirms_the_gap_of_a_call_alone(name, dtype):
+    case, result = alone(name, dtype)
+    assert_converged(result)
+    assert gaps(case, result.coef).max() <= TOLERANCE[dtype]
+    assert gaps(case, 0.99 * result.coef).max() > TOLERANCE[dtype]
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "way"),
+    [
+        *rows((*row, "vmap") for row in IN_FLOAT64),
+        *rows((*row, "batched") for row in IN_FLOAT32),
+        *(slow(*row, "jit") for row in IN_FLOAT32),
+    ],
+)
 def test_the_answer_is_that_of_a_call_alone(name, dtype, way):
     case, expected = alone(name, dtype)
     result = lane(WAYS[way](case.fit(), case.Y), slice(LANES))
@@ -47,7 +62,7 @@ def test_the_answer_is_that_of_a_call_alone(name, dtype, way):
     assert np.abs(difference).max() <= TOLERANCE[dtype]
 
 
-@pytest.mark.parametrize(("name", "dtype"), rows(("codes", "float64")))
+@pytest.mark.parametrize(("name", "dtype"), rows(IN_FLOAT64))
 def test_an_empty_batch_has_the_shapes_of_any_other(name, dtype):
     case, expected = alone(name, dtype)
     result = jax.eval_shape(jax.vmap(case.fit()), case.Y[:0])
@@ -57,15 +72,20 @@ def test_an_empty_batch_has_the_shapes_of_any_other(name, dtype):
             assert way(case.fit())(case.Y[:0]).coef.shape == (0, case.X.shape[1])
 
 
-@pytest.mark.parametrize(("name", "dtype"), rows(("codes", "float32")))
+@pytest.mark.parametrize(("name", "dtype"), rows(IN_FLOAT32))
 def test_a_batch_lowers_for_accelerators(name, dtype):
     """Nothing else traces their branch on a machine that has none."""
     case = CASES[name](dtype)
     exported = jax.export.export(jax.jit(jax.vmap(case.fit())), platforms=["cuda", "tpu"])(case.Y)
     assert exported.out_avals[1].shape == (LANES, *case.lambdas.shape, case.X.shape[1])
+    # Accelerators multiply float32 at reduced precision unless told otherwise.
+    products = re.findall(r"dot_general.*", exported.mlir_module())
+    assert products
+    assert all("HIGHEST" in line for line in products)
 
 
-@pytest.mark.parametrize(("name", "dtype"), rows())
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "dtype"), [*IN_FLOAT64, ("codes", "float32")])
 def test_the_gradient_of_the_least_objective_is_the_residual(name, dtype):
     case, expected = alone(name, dtype)
     X, y, lambdas = case.X, case.Y[0], case.lambdas.reshape(-1, 1)
@@ -95,7 +115,7 @@ def test_the_gradient_of_the_least_objective_is_the_residual(name, dtype):
     assert np.linalg.norm(gradient - (y - coef @ X.T).sum(axis=0)) <= allowed
 
 
-@pytest.mark.parametrize(("name", "dtype"), rows(("codes", "float64")))
+@pytest.mark.parametrize(("name", "dtype"), rows(IN_FLOAT64))
 def test_without_a_fallback_a_lane_is_solved_or_says_that_it_is_not(name, dtype):
     case, expected = alone(name, dtype)
     result = jax.device_get(jax.vmap(case.fit(fallback=False))(case.Y))

@@ -14,6 +14,8 @@ import sasvi_jax as sj
 from checks import slow
 from problems import N, P
 
+pytestmark = pytest.mark.optimized
+
 X, Y, LAMBDAS = problems.regression()
 EXACT = reference.lars_solutions(X, Y, LAMBDAS)
 COEF, LAM1, LAM2 = EXACT[5], LAMBDAS[5], LAMBDAS[6]

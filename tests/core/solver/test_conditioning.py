@@ -12,6 +12,8 @@ import reference
 import sasvi_jax as sj
 from checks import slow
 
+pytestmark = pytest.mark.optimized
+
 ROWS, COLUMNS = 40, 60
 SEEDS = range(24)
 DTYPES = ("float64", "float32")

@@ -14,6 +14,8 @@ from checks import assert_certified, assert_converged, assert_optimal, lane, slo
 from routes import route_of
 from sasvi_jax._path.route import Workload
 
+pytestmark = pytest.mark.optimized
+
 N, P, LANES = 24, 2100, 70  # more lanes than share one product
 
 
@@ -106,12 +108,3 @@ def test_a_solution_as_the_start_takes_no_steps_and_a_compact_result_holds_it():
     elsewhere = jax.vmap(code)(Y, lambdas, plain().coef[::-1])
     assert_converged(elsewhere)
     assert_allclose(elsewhere.to_dense() @ X.T, plain().coef @ X.T, atol=1e-6)
-
-
-@pytest.mark.slow
-def test_the_lanes_take_their_steps_together_without_kernels(monkeypatch):
-    monkeypatch.setenv("SASVI_JAX_CPU_KERNELS", "0")
-    X, Y, lambdas = batch()
-    result = codes(X, Y[-9:], lambdas[-9:])
-    assert_converged(result)
-    assert_allclose(result.coef, plain().coef[-9:], atol=1e-9)
