@@ -1,5 +1,7 @@
 """Assertions on results that several test files share."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -49,6 +51,13 @@ def assert_same_solutions(result, expected, atol=1e-6):
     assert_allclose(result.lambdas, expected.lambdas, rtol=1e-12)
     assert_allclose(result.coef, expected.coef, atol=atol)
     assert_allclose(result.intercept, expected.intercept, atol=atol)
+
+
+def assert_highest_precision(program):
+    """Accelerators multiply float32 at reduced precision unless told otherwise."""
+    products = re.findall(r"stablehlo.dot_general.*", program)
+    assert products
+    assert all("HIGHEST" in line for line in products)
 
 
 def lane(batch, index):

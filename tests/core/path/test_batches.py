@@ -12,7 +12,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 import problems
 import reference
 import sasvi_jax as sj
-from checks import assert_certified, float64_of_shape, lane, temporary_bytes
+from checks import (
+    assert_certified,
+    assert_highest_precision,
+    float64_of_shape,
+    lane,
+    temporary_bytes,
+)
 from problems import L, N, P
 
 pytestmark = pytest.mark.optimized
@@ -160,11 +166,12 @@ PROGRAMS = {
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_lowers_for_every_platform_without_a_callback(name):
     shapes = jax.ShapeDtypeStruct((N, P), np.float32), jax.ShapeDtypeStruct((N,), np.float32)
-    platforms = ("cpu", "cuda", "tpu")
+    program, platforms = jax.jit(PROGRAMS[name]), ("cpu", "cuda", "tpu")
     with jax.enable_x64(False):
-        exported = jax.export.export(jax.jit(PROGRAMS[name]), platforms=platforms)(*shapes)
+        exported = jax.export.export(program, platforms=platforms)(*shapes)
+        for_tpu = program.trace(*shapes).lower(lowering_platforms=("tpu",))
     assert exported.platforms == platforms
     assert not exported.ordered_effects
     assert not exported.unordered_effects
-    program = exported.mlir_module()
-    assert not re.search(r"custom_call @\w*callback", program)
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+    assert_highest_precision(for_tpu.as_text())

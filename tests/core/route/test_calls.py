@@ -3,7 +3,6 @@
 Each pair is a program to compile, so the ways to call share the two dtypes out between them.
 """
 
-import re
 from functools import cache
 
 import jax
@@ -12,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sasvi_jax as sj
-from checks import TOLERANCE, assert_converged, lane, slow
+from checks import TOLERANCE, assert_converged, assert_highest_precision, lane, slow
 from routes import CASES, IN_FLOAT32, IN_FLOAT64, LANES, gaps, objectives
 from sasvi_jax.estimators import GroupLasso
 
@@ -78,10 +77,7 @@ def test_a_batch_lowers_for_accelerators(name, dtype):
     case = CASES[name](dtype)
     exported = jax.export.export(jax.jit(jax.vmap(case.fit())), platforms=["cuda", "tpu"])(case.Y)
     assert exported.out_avals[1].shape == (LANES, *case.lambdas.shape, case.X.shape[1])
-    # Accelerators multiply float32 at reduced precision unless told otherwise.
-    products = re.findall(r"dot_general.*", exported.mlir_module())
-    assert products
-    assert all("HIGHEST" in line for line in products)
+    assert_highest_precision(exported.mlir_module())
 
 
 @pytest.mark.slow
