@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
@@ -85,19 +86,22 @@ def _batched(
     return PRODUCT.bind(*operands, dimensions=(summed, stack)), len(stack[0]) + is_lane.index(True)
 
 
-def _transposable(left: Array, right: Array, dimensions: Dimensions) -> Array:
-    """For tangents. JAX transposes its own product, also where that sums over a sharded axis."""
+def _transposed(
+    side: int, cotangent: Array, left: Any, right: Any, dimensions: Dimensions
+) -> Array:
+    """JAX transposes its own product, also where that sums over a sharded axis."""
     cpu, default = (partial(way, dimensions=dimensions) for way in (_on_cpu, _on_accelerator))
-    return lax.platform_dependent(left, right, cpu=cpu, default=default)
+
+    def linear(operand: Array) -> Array:
+        operands = (left, operand) if side else (operand, right)
+        return lax.platform_dependent(*operands, cpu=cpu, default=default)
+
+    return jax.linear_transpose(linear, (left, right)[side].aval)(cotangent)[0]
 
 
 PRODUCT.def_impl(partial(xla.apply_primitive, PRODUCT))
 PRODUCT.def_abstract_eval(_abstract)
 batching.primitive_batchers[PRODUCT] = _batched
-ad.defjvp(
-    PRODUCT,
-    lambda change, _, right, dimensions: _transposable(change, right, dimensions),
-    lambda change, left, _, dimensions: _transposable(left, change, dimensions),
-)
+ad.defbilinear(PRODUCT, partial(_transposed, 0), partial(_transposed, 1))
 mlir.register_lowering(PRODUCT, mlir.lower_fun(_on_accelerator, multiple_results=False))
 mlir.register_lowering(PRODUCT, mlir.lower_fun(_matrix_first, multiple_results=False), "cpu")

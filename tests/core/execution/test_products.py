@@ -39,6 +39,11 @@ def test_derivatives_against_finite_differences(shapes):
     check_grads(jax.jit(dot), [jnp.asarray(rng.normal(size=shape)) for shape in shapes], order=2)
 
 
+def test_it_can_be_transposed_as_in_the_rule_of_a_custom_derivative():
+    X, cotangent = rng.normal(size=(4, 5)), rng.normal(size=5)
+    assert_allclose(jax.linear_transpose(lambda v: dot(v, X), X[:, 0])(cotangent)[0], X @ cotangent)
+
+
 @pytest.mark.parametrize(("platform", "precision"), [("cpu", ""), ("cuda", "HIGHEST")])
 @pytest.mark.parametrize("setting", ["bfloat16", "highest", "BF16_BF16_F32"])
 def test_the_caller_s_precision_reaches_no_product(setting, platform, precision):
