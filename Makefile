@@ -48,7 +48,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 
 $(VENV)/installed-%: pyproject.toml $(CREATED)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]' $(PIN:%=jax==%)
+	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --editable '.[$*]' $(PIN:%=jax==%)
 	@touch $@
 
 $(CREATED):

@@ -88,9 +88,12 @@ ROUTES = {
     "hard groups": "rounds by block descent, else scan by newton",
 }
 # In float32 the ends of two grids are beyond the dtype.
-IN_FLOAT64 = [(name, "float64") for name in CASES]
 IN_FLOAT32 = [
     (name, "float64" if name in ("full slots", "hard groups") else "float32") for name in CASES
+]
+# Under `jit` a program holds its fallbacks, so those of the other cases are parts of these.
+WHOLE_PROGRAMS = [
+    row for row in IN_FLOAT32 if row[0] not in ("gram path", "rounds", "block descent", "newton")
 ]
 
 

@@ -36,7 +36,9 @@ WITH_EXAMPLES = [
 @pytest.mark.slow
 def test_the_type_checker_flags_the_wrong_calls_alone(monkeypatch):
     monkeypatch.chdir(ROOT)
-    report = api.run(["--config-file=", "--ignore-missing-imports", "-c", USER_PROGRAM])[0]
+    # With the options of `make lint`, it finds that run's cache.
+    options = "--config-file=", "--ignore-missing-imports", "--disallow-untyped-defs"
+    report = api.run([*options, "-c", USER_PROGRAM])[0]
     flagged = {int(line) for line in re.findall(r"^<string>:(\d+): error", report, re.MULTILINE)}
     lines = enumerate(USER_PROGRAM.split("\n"), start=1)
     assert flagged == {number for number, line in lines if line.endswith("# wrong")}

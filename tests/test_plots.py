@@ -106,7 +106,9 @@ def test_cross_validation_draws_the_loss_its_band_and_both_choices(ax):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("file", sorted(STORED.glob("*/*CV.pickle")), ids=lambda file: file.stem)
+@pytest.mark.parametrize(
+    "file", sorted(STORED.glob("v[123]/*CV.pickle")), ids=lambda file: file.stem
+)
 def test_a_fitted_estimator_is_drawn_at_its_own_choices(file, ax):
     model = pickle.loads(file.read_bytes())
     mean, minimum, one_error = plot_cross_validation(model, ax).lines

@@ -1,7 +1,10 @@
 import inspect
+import re
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
+from unittest import SkipTest
 
 import numpy as np
 import pytest
@@ -9,6 +12,7 @@ from numpy.testing import assert_allclose
 from sklearn import clone, linear_model
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
+    estimator_checks_generator,
     parametrize_with_checks,
 )
 
@@ -42,9 +46,19 @@ def test_scikit_learn_check(estimator, check):
 
 
 @pytest.mark.slow
-@parametrize_with_checks(OTHER_ESTIMATORS + OTHER_SEARCHES)
+@parametrize_with_checks(OTHER_ESTIMATORS)
 def test_scikit_learn_check_of_the_other_estimators(estimator, check):
     check(estimator)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("search", OTHER_SEARCHES, ids=lambda search: type(search).__name__)
+def test_scikit_learn_checks_of_the_other_searches(search):
+    """Other dtypes and a sparse X are checked above, in each model and in the shared search."""
+    for estimator, check in estimator_checks_generator(search):
+        if not re.search("dtypes|float32|sparse", f"{check.func.__name__} {check.keywords}"):
+            with suppress(SkipTest):  # as scikit-learn's check of the array API does
+                check(estimator)
 
 
 @pytest.mark.slow

@@ -96,6 +96,7 @@ def test_standardize_and_penalty_weight_are_a_rescaling_of_columns(regression):
     assert_allclose(ours.coef_, theirs.coef_ / scale, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_alpha_zero_is_least_squares_on_the_features_not_excluded(regression):
     X, y = regression
     penalty = np.append(np.ones(19), np.inf)
@@ -126,6 +127,7 @@ def test_tol_and_dual_gap_mean_what_they_do_in_scikit_learn(tol, regression):
     assert excess - 1e-12 <= model.dual_gap_ <= tol * y.var()
 
 
+@pytest.mark.slow
 def test_max_iter_stops_early_with_the_gap_that_scikit_learn_finds_there(wide):
     X, y = wide
     with pytest.warns(ConvergenceWarning, match="max_iter") as caught:
@@ -138,6 +140,7 @@ def test_max_iter_stops_early_with_the_gap_that_scikit_learn_finds_there(wide):
     assert ours.dual_gap_ == pytest.approx(theirs.fit(X, y).dual_gap_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "advice"), [(np.float64, "increase tol"), (np.float32, "float64")]
 )

@@ -84,6 +84,7 @@ def test_path_keeps_the_axis_of_one_target_and_names_bad_arguments(regression):
         Lasso.path(X, y, l1_ratio=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["groups", "site"])
 def test_routing_follows_the_splitters_request(name, regression):
     def search(estimator):
@@ -95,6 +96,7 @@ def test_routing_follows_the_splitters_request(name, regression):
         assert_allclose(search(LassoCV), search(linear_model.LassoCV), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_routing_does_not_use_up_a_generator_of_splits(regression):
     with sklearn.config_context(enable_metadata_routing=True):
         model = LassoCV(alphas=ALPHAS, cv=KFold(3).split(regression[0]))
@@ -114,6 +116,7 @@ def test_a_warm_start_may_be_set_by_hand(regression):
     assert_allclose(model.fit(*regression).coef_, solution)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["coo", "csr"])
 def test_repeated_booleans_are_not_counted(form, regression):
     _, y = regression

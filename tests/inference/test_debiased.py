@@ -96,7 +96,7 @@ def problem(kind, seed=0):
     return X, y if kind == "wide" else y + 2 * X[:, 6]
 
 
-@pytest.mark.parametrize("kind", ["tall", "wide"])
+@pytest.mark.parametrize("kind", ["tall", slow("wide")])
 @pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
 def test_dependent_columns_are_not_identified(kind, dtype):
     X, y = problem(kind)

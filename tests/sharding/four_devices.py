@@ -173,7 +173,7 @@ def route(name, dtype):
             Y = jax.device_put(case.Y, NamedSharding(mesh, PartitionSpec("lanes")))
             fit = jax.vmap(case.fit())
             # Without `jit`, each fallback is a program of its own.
-            ways = (jax.jit(fit), fit) if case.needs_fallback else (jax.jit(fit),)
+            ways = (jax.jit(fit), fit) if name == "outgrown" else (jax.jit(fit),)
             results = [jax.device_get(way(Y)) for way in ways]
         for result in results:
             assert_converged(result)

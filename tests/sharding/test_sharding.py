@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from memory_maps import make_room_for_programs
-from routes import IN_FLOAT64
+from routes import WHOLE_PROGRAMS
 
 pytestmark = pytest.mark.slow
 
@@ -47,10 +47,9 @@ def test_on_four_devices(check, on_four_devices):
     on_four_devices(check)
 
 
-# The stages that only float32 has are the same on every route.
-@pytest.mark.parametrize(("name", "dtype"), [*IN_FLOAT64, ("codes", "float32")])
-def test_every_route_on_an_explicit_and_an_auto_mesh(name, dtype, on_four_devices):
-    on_four_devices("route", name, dtype)
+@pytest.mark.parametrize("name", [name for name, _ in WHOLE_PROGRAMS])
+def test_every_route_on_an_explicit_and_an_auto_mesh(name, on_four_devices):
+    on_four_devices("route", name, "float32" if name == "codes" else "float64")
 
 
 def start(*arguments):

@@ -50,7 +50,7 @@ def assert_gradients_close(gradients, expected, tolerance=1e-6):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"solver": "fista", "tol": 1e-13}, slow({"max_nonzero": N})], ids=str
+    "options", [{}, slow({"solver": "fista", "tol": 1e-13}), slow({"max_nonzero": N})], ids=str
 )
 def test_gradient_is_the_closed_form(options):
     X, y, lambdas = problems.regression()
@@ -58,6 +58,7 @@ def test_gradient_is_the_closed_form(options):
     assert_gradients_close(path_gradient(**options)(*arguments), closed_form_gradient(*arguments))
 
 
+@pytest.mark.slow
 def test_gradient_in_float32():
     arguments = (*problems.regression(), PROBE)
     gradients = path_gradient()(*problems.as_dtype("float32", *arguments))
@@ -193,7 +194,7 @@ def test_zero_columns_do_not_disturb_the_gradient():
     assert_gradients_close(path_gradient()(*arguments), closed_form_gradient(*arguments))
 
 
-@pytest.mark.parametrize("options", [{}, {"solver": "fista", "tol": 1e-13}], ids=str)
+@pytest.mark.parametrize("options", [{}, slow({"solver": "fista", "tol": 1e-13})], ids=str)
 def test_predictions_have_the_right_gradient_with_duplicate_columns(options):
     one_copy, y, lambdas = problems.regression(p=P // 3)
     X = np.hstack([one_copy, one_copy, -one_copy])
@@ -244,6 +245,7 @@ def test_screening_derivatives_against_finite_differences(name, moving):
         assert np.count_nonzero(derivative) > 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCREENING)
 @pytest.mark.parametrize(
     "case",

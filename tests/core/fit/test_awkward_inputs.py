@@ -44,6 +44,7 @@ def test_nothing_to_fit_gives_zeros(case, solver, has_grid):
     assert np.all(result.lambdas > 0)
 
 
+@pytest.mark.slow
 @both_solvers
 @both_dtypes
 def test_at_and_above_lambda_max_takes_no_steps(solver, dtype):
@@ -88,6 +89,7 @@ def with_dependent_columns(case):
     return X, y, problems.grid(np.abs(y @ X).max(), min_ratio=0.02)
 
 
+@pytest.mark.slow
 @both_solvers
 @both_dtypes
 @pytest.mark.parametrize(

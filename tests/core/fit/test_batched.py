@@ -317,6 +317,7 @@ def test_a_plain_design_gets_one_gram_matrix(monkeypatch):
     assert_certified(lane(batch, 69), X, Y[69])
 
 
+@pytest.mark.slow
 def test_lanes_that_the_gram_matrix_cannot_solve_are_still_solved_or_reported():
     X, Y = codes(48)
     X[:, -8:] = X[:, :8] + X[:, 8:16]

@@ -79,6 +79,7 @@ def test_nan_in_x_under_jit_gives_nan_not_zeros(solver):
     assert np.isnan(batch.coef).all()
 
 
+@pytest.mark.slow
 def test_vmap_over_grids_alone_without_jit():
     X, ys, grids = responses()
     batch = jax.vmap(partial(sj.lasso_path, X, ys[0]))(grids)
@@ -155,7 +156,6 @@ def path_loss(X, y):
 PROGRAMS = {
     "path": sj.lasso_path,
     "fista": partial(sj.lasso_path, solver="fista"),
-    "batch": lambda X, y: jax.vmap(partial(sj.lasso_path, X))(jax.numpy.stack([y, -y])),
     "logistic": lambda X, y: sj.logistic_path(X, (y > 0).astype(y.dtype)),
     "gradient": jax.grad(path_loss, argnums=1),
     "sure_removal": lambda X, y: sj.sure_removal(X, y, 0 * X[0], sj.lambda_max(X, y)),

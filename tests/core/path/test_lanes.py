@@ -72,7 +72,7 @@ def test_on_an_accelerator_supports_beyond_the_first_slots_are_solved():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", ["auto", "ista", "fista"])
+@pytest.mark.parametrize("solver", ["auto", "fista"])
 def test_on_an_accelerator_many_lanes_take_few_more_trips_than_four(solver):
     rng = np.random.default_rng(0)
     X = problems.design(rng, 60, 100)

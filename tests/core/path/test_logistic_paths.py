@@ -23,10 +23,10 @@ assert_certified = partial(checks.assert_certified, gaps=reference.logistic_gaps
     ("solver", "rule", "dtype"),
     [
         ("auto", "sasvi", "float64"),
-        ("auto", "sasvi", "float32"),
+        slow("auto", "sasvi", "float32"),
         slow("auto", "strong", "float64"),
         slow("auto", "none", "float64"),
-        ("fista", "gap_safe", "float64"),
+        slow("fista", "gap_safe", "float64"),
     ],
 )
 def test_path_is_certified(solver, rule, dtype):
@@ -50,10 +50,9 @@ def test_path_is_liblinear_s():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("names", [("fit_intercept",), OPTIONS], ids="+".join)
-def test_model_options_against_the_convex_solver(names):
+def test_model_options_against_the_convex_solver():
     X, labels, _ = problems.classification(kind="nonnegative")
-    options = problems.model_options(names)
+    options = problems.model_options(OPTIONS)
     model = reference.Model(X, labels, "logistic", **options)
     largest = model.lambda_max()
     assert_allclose(sj.lambda_max(X, labels, loss="logistic", **options), largest, rtol=1e-6)

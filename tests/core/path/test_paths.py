@@ -16,10 +16,11 @@ from problems import L, N, P
 
 pytestmark = pytest.mark.optimized
 
-SCHEMES = [("ista", "sasvi"), slow("ista", "strong")] + [
-    (solver, rule) if rule in ("sasvi", "strong") else slow(solver, rule)
-    for solver in ("auto", "fista")
-    for rule in problems.RULES
+SCHEMES = [
+    *((solver, "sasvi") for solver in ("auto", "fista", "ista")),
+    slow("ista", "strong"),
+    *(slow("fista", rule) for rule in problems.RULES[1:]),
+    *(slow("auto", rule) for rule in ("gap_safe", "strong", "none")),
 ]
 PATIENT = {"max_steps": 10**7}  # ISTA's steps grow with the condition number
 
@@ -77,12 +78,14 @@ def strong_rule_failure():
     raise AssertionError("the strong rule never failed")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "fista", "ista"])
 def test_a_wrong_discard_by_the_strong_rule_is_repaired(strong_rule_failure, solver):
     X, y, lambdas = strong_rule_failure
     assert_certified(sj.lasso_path(X, y, lambdas, rule="strong", solver=solver, **PATIENT), X, y)
 
 
+@pytest.mark.slow
 def test_the_default_engine_applies_the_strong_rule(strong_rule_failure):
     X, y, lambdas = strong_rule_failure
     exact, mistakes = reference.lars_solutions(X, y, lambdas), 0
@@ -120,6 +123,7 @@ def test_float32_is_certified_in_float64(solver, kind):
     assert_certified(result, X, y)
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(
     seed=st.integers(0, 2**32 - 1),
@@ -217,6 +221,7 @@ def test_compact_result_holds_the_same_path():
     assert_array_equal(matrix.toarray(), compact.to_dense())
 
 
+@pytest.mark.slow
 def test_compact_result_reports_an_overflow_and_keeps_the_largest():
     X, y, lambdas = problems.regression()
     expected = reference.lars_solutions(X, y, lambdas)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import problems
 import reference
 import sasvi_jax as sj
-from checks import assert_certified, assert_converged, assert_same_solutions, lane, slow
+from checks import assert_certified, assert_converged, assert_same_solutions, lane
 from experiments.benchmark.trips import with_ticks
 from problems import P
 
@@ -59,7 +59,8 @@ def test_fixed_steps_report_the_true_gap():
     assert_array_equal(batch.status[1], sj.Status.INVALID_INPUT)
 
 
-@pytest.mark.parametrize("max_kept", [slow(None), 60])
+@pytest.mark.slow
+@pytest.mark.parametrize("max_kept", [None, 60])
 def test_fixed_steps_have_the_derivative_of_the_solution(max_kept):
     X, y, lambdas = problems.regression()
 

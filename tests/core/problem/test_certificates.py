@@ -142,6 +142,7 @@ def test_no_feature_of_a_better_point_is_discarded(loss, dtype):
         assert np.all(screen(X, y, coef, lam, lam, penalty_weight=weight)[is_active])
 
 
+@pytest.mark.slow
 def test_unpenalised_columns_that_are_far_apart_still_let_the_rule_discard():
     X, y = rng(0).normal(size=(200, 12)), rng(1).normal(size=200)
     options = {"penalty_weight": np.r_[0, 0, np.ones(10)], "fit_intercept": True}
@@ -170,7 +171,7 @@ def sorted_indicators(rows, seed=0):
 @pytest.mark.parametrize(
     ("rows", "model"),
     [
-        (20_000, "squared"),
+        slow(20_000, "squared"),
         slow(20_000, "sparse"),
         slow(20_000, "groups"),
         slow(100_000, "logistic"),
@@ -199,6 +200,7 @@ def test_sorted_indicators_in_float32_converge_and_lose_no_feature(rows, model):
     assert excess(last, X, y, last.lambdas, np.full(8 // size, size**0.5), loss, size) <= last.gap
 
 
+@pytest.mark.slow
 def test_a_gram_matrix_of_tall_indicators_is_accepted():
     r = rng(0)
     X = f(r.random((20_000, 8)) < 0.05)

@@ -40,6 +40,7 @@ def test_lambda_max_is_where_the_first_penalised_feature_enters(names):
     assert_allclose(sj.lambda_max(model.X, model.y, **options), model.lambda_max(), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_fista_takes_every_option():
     model, options, lambdas = off_centre_model(OPTIONS, seed=1)
     assert_optimal(sj.lasso_path(model.X, model.y, lambdas, solver="fista", **options), model)
@@ -87,6 +88,7 @@ def test_vmap_over_the_options_with_invalid_lanes():
     assert np.isnan(batch.coef[2:]).all()
 
 
+@pytest.mark.slow
 def test_positive_worked_example():
     X, y = problems.padded([[2, 1], [1, -2], [0, 1]], [-3, 16, -8])
     assert_allclose(sj.lambda_max(X, y, positive=True), 10, rtol=1e-12)
@@ -94,6 +96,7 @@ def test_positive_worked_example():
     assert_allclose(result.coef[0, :2], [1, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_positive_with_only_negative_correlations_gives_zeros():
     X, y, lambdas = problems.regression()
     X, y = np.abs(X), -np.abs(y)
@@ -112,6 +115,7 @@ def test_positive_also_binds_unpenalised_features(sign):
     assert_optimal(result, model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [("sample_weight",), SIGNED_OPTIONS], ids="+".join)
 def test_integer_weights_repeat_rows(names):
     model, options, _ = off_centre_model(names)
@@ -133,6 +137,7 @@ def test_no_penalty_at_all_is_least_squares():
     assert_allclose(result.coef, np.tile(np.linalg.lstsq(X, y)[0], (3, 1)), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_no_penalty_on_a_wide_x_interpolates():
     X, y, lambdas = problems.regression()
     result = sj.lasso_path(X, y, lambdas, penalty_weight=np.zeros(P))
@@ -140,6 +145,7 @@ def test_no_penalty_on_a_wide_x_interpolates():
     assert_allclose(result.predict(X), np.tile(y, (L, 1)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_equal_unpenalised_columns_predict_as_one_does():
     X, y, lambdas = problems.regression()
     X[:, 1] = X[:, 0]
@@ -150,12 +156,14 @@ def test_equal_unpenalised_columns_predict_as_one_does():
     assert_allclose(result.predict(X), coef @ X.T, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_every_feature_excluded_gives_zeros():
     result = sj.lasso_path(*problems.regression(), penalty_weight=np.full(P, np.inf))
     assert_converged(result)
     assert_array_equal(result.coef, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "names", [("fit_intercept",), ("standardize",), SIGNED_OPTIONS], ids="+".join
@@ -181,6 +189,7 @@ def test_constant_y_is_the_intercept_alone(value):
     assert_allclose(result.intercept, value, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_float32_columns_with_a_large_mean():
     X, y, lambdas = problems.regression()
     X = problems.exact_in_float32(X + 1e4)

@@ -40,7 +40,7 @@ MODELS = {
     ),
     "uneven logistic sparse groups": ("logistic", {"groups": UNEVEN, "group_sparsity": 0.3}),
 }
-CASES = [*list(MODELS)[:2], *map(slow, list(MODELS)[2:])]
+CASES = ["poisson", *map(slow, list(MODELS)[1:])]
 
 
 def problem(loss, model, seed=0):
@@ -123,9 +123,10 @@ def test_against_the_convex_solver_and_nothing_active_is_discarded(name, dtype):
         screen = partial(sj.screen, *data, lam1=lambdas[-2], lam2=lambdas[-1], loss=loss, **model)
         for estimate in problems.estimates(np.random.default_rng(0), path.coef[-2]).values():
             assert np.all(screen(estimate)[np.abs(coef) > 1e-4])
-        assert np.sum(screen(path.coef[-1], lam1=lambdas[-1])) < P
+        assert np.sum(screen(coef.astype(dtype), lam1=lambdas[-1])) < P
 
 
+@pytest.mark.slow
 def test_sparse_groups_are_screened_at_both_levels():
     loss, model = MODELS["sparse groups"]
     X, y, lambdas = problem(loss, model)

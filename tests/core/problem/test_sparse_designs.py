@@ -62,6 +62,7 @@ def test_the_caller_s_matrix_is_unchanged():
     assert_array_equal(matrix.data, with_split_entries(X).data)
 
 
+@pytest.mark.slow
 def test_model_options():
     X, y, _ = skewed_problem()
     X[:, 10] = 0.1
@@ -71,6 +72,7 @@ def test_model_options():
     assert_optimal(sj.lasso_path(sparse.csc_array(X), y, lambdas, **options), model)
 
 
+@pytest.mark.slow
 def test_logistic_loss():
     X, y, lambdas = skewed_problem()
     labels = (y > np.median(y)).astype(float)

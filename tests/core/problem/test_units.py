@@ -30,8 +30,15 @@ MODELS = {
 POWERS = [(6, 6), (-12, -12), (0, 12), (15, 15), (30, 0), (-30, 0), (0, 30), (0, -30), (14, -14)]
 
 
-@pytest.mark.parametrize("dtype", ["float32", slow("float64")])
-@pytest.mark.parametrize("name", [*list(MODELS)[:3], *map(slow, list(MODELS)[3:])])
+# The units are taken out by the same code in both dtypes, and float32 is the first to overflow.
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        ("lasso", "float32"),
+        slow("lasso", "float64"),
+        *(slow(name, "float32") for name in list(MODELS)[1:]),
+    ],
+)
 def test_powers_of_ten(name, dtype):
     rng, (fit, model) = np.random.default_rng(0), MODELS[name]
     X = rng.normal(size=(80, 12))

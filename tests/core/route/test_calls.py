@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sasvi_jax as sj
 from checks import TOLERANCE, assert_converged, assert_highest_precision, lane, slow
-from routes import CASES, IN_FLOAT32, IN_FLOAT64, LANES, gaps, objectives
+from routes import CASES, IN_FLOAT32, LANES, WHOLE_PROGRAMS, gaps, objectives
 from sasvi_jax.estimators import GroupLasso
 
 WAYS = {
@@ -21,9 +21,12 @@ WAYS = {
     "batched": lambda fit, Y: sj.batched(fit, chunk_size=LANES)(np.tile(Y, (2, 1))),
 }
 
+WITH_FALLBACK = "full slots", "outgrown", "hard groups"
+every_route = pytest.mark.parametrize("name", ["codes", *map(slow, list(CASES)[1:])])
+
 
 def rows(table):
-    return [row if row[0] == "codes" else slow(*row) for row in table]
+    return [row if row[:2] == ("codes", "float64") else slow(*row) for row in table]
 
 
 def stacked(results):
@@ -31,29 +34,29 @@ def stacked(results):
 
 
 @cache
-def alone(name, dtype):
-    case = CASES[name](dtype)
+def alone(name):
+    case = CASES[name]("float64")
     return case, stacked(map(case.fit(), case.Y))
 
 
-@pytest.mark.parametrize(("name", "dtype"), rows(IN_FLOAT64))
-def test_numpy_confirms_the_gap_of_a_call_alone(name, dtype):
-    case, result = alone(name, dtype)
+@every_route
+def test_numpy_confirms_the_gap_of_a_call_alone(name):
+    case, result = alone(name)
     assert_converged(result)
-    assert gaps(case, result.coef).max() <= TOLERANCE[dtype]
-    assert gaps(case, 0.99 * result.coef).max() > TOLERANCE[dtype]
+    assert gaps(case, result.coef).max() <= 1e-8 < gaps(case, 0.99 * result.coef).max()
 
 
 @pytest.mark.parametrize(
     ("name", "dtype", "way"),
     [
-        *rows((*row, "vmap") for row in IN_FLOAT64),
+        # On the other routes, `vmap` has the program that is tested below without a fallback.
+        *rows((name, "float64", "vmap") for name in ("codes", *WITH_FALLBACK)),
         *rows((*row, "batched") for row in IN_FLOAT32),
-        *(slow(*row, "jit") for row in IN_FLOAT32),
+        *(slow(*row, "jit") for row in WHOLE_PROGRAMS),
     ],
 )
 def test_the_answer_is_that_of_a_call_alone(name, dtype, way):
-    case, expected = alone(name, dtype)
+    case, expected = CASES[name](dtype), alone(name)[1]
     result = lane(WAYS[way](case.fit(), case.Y), slice(LANES))
     for each in (expected, result):
         assert_converged(each)
@@ -61,9 +64,9 @@ def test_the_answer_is_that_of_a_call_alone(name, dtype, way):
     assert np.abs(difference).max() <= TOLERANCE[dtype]
 
 
-@pytest.mark.parametrize(("name", "dtype"), rows(IN_FLOAT64))
-def test_an_empty_batch_has_the_shapes_of_any_other(name, dtype):
-    case, expected = alone(name, dtype)
+@every_route
+def test_an_empty_batch_has_the_shapes_of_any_other(name):
+    case, expected = alone(name)
     result = jax.eval_shape(jax.vmap(case.fit()), case.Y[:0])
     assert [(x.shape, x.dtype) for x in result] == [(x[:0].shape, x.dtype) for x in expected]
     if name == "codes":
@@ -71,7 +74,8 @@ def test_an_empty_batch_has_the_shapes_of_any_other(name, dtype):
             assert way(case.fit())(case.Y[:0]).coef.shape == (0, case.X.shape[1])
 
 
-@pytest.mark.parametrize(("name", "dtype"), rows(IN_FLOAT32))
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "dtype"), WHOLE_PROGRAMS)
 def test_a_batch_lowers_for_accelerators(name, dtype):
     """Nothing else traces their branch on a machine that has none."""
     case = CASES[name](dtype)
@@ -80,10 +84,17 @@ def test_a_batch_lowers_for_accelerators(name, dtype):
     assert_highest_precision(exported.mlir_module())
 
 
+# Between them, these have every solver.
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "dtype"), [*IN_FLOAT64, ("codes", "float32")])
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        ("codes", "float32"),
+        *((name, "float64") for name in ("wide codes", "fixed steps", *WITH_FALLBACK)),
+    ],
+)
 def test_the_gradient_of_the_least_objective_is_the_residual(name, dtype):
-    case, expected = alone(name, dtype)
+    case, expected = CASES[name](dtype), alone(name)[1]
     X, y, lambdas = case.X, case.Y[0], case.lambdas.reshape(-1, 1)
 
     def loss(y):
@@ -111,22 +122,22 @@ def test_the_gradient_of_the_least_objective_is_the_residual(name, dtype):
     assert np.linalg.norm(gradient - (y - coef @ X.T).sum(axis=0)) <= allowed
 
 
-@pytest.mark.parametrize(("name", "dtype"), rows(IN_FLOAT64))
-def test_without_a_fallback_a_lane_is_solved_or_says_that_it_is_not(name, dtype):
-    case, expected = alone(name, dtype)
+@every_route
+def test_without_a_fallback_a_lane_is_solved_or_says_that_it_is_not(name):
+    case, expected = alone(name)
     result = jax.device_get(jax.vmap(case.fit(fallback=False))(case.Y))
     is_left = result.status.reshape(LANES, -1) == sj.Status.UNFINISHED
     assert is_left.any() == case.needs_fallback
     assert_array_equal(result.converged.reshape(LANES, -1), ~is_left)
     found, least = objectives(case, result.coef), objectives(case, expected.coef)
-    assert np.all(found - least <= result.gap.reshape(LANES, -1) + 8 * np.finfo(dtype).eps)
+    assert np.all(found - least <= result.gap.reshape(LANES, -1) + 8 * np.finfo(float).eps)
     assert np.all(found <= 1)
     assert np.isfinite(result.gap).all()
 
 
 @pytest.mark.slow
 def test_without_a_fallback_the_warning_says_so_and_a_warm_start_is_never_lost():
-    case, expected = alone("full slots", "float64")
+    case, expected = alone("full slots")
     fit = case._replace(lambdas=case.lambdas[1]).fit
     start = expected.coef[0, 1] * (1 + 1e-3)
     with pytest.warns(sj.ConvergenceWarning, match="fallback=True"):
@@ -138,7 +149,7 @@ def test_without_a_fallback_the_warning_says_so_and_a_warm_start_is_never_lost()
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{"max_nonzero": 900}, {"max_features": 700}])
 def test_a_fallback_keeps_the_rows_that_were_final(options):
-    case, expected = alone("outgrown", "float64")
+    case, expected = alone("outgrown")
     result = jax.device_get(jax.vmap(case.fit(**options))(case.Y))
     coef = result.to_dense() if "max_nonzero" in options else result.coef
     is_stopped = np.count_nonzero(expected.coef, axis=-1) > options.get("max_features", 900)
@@ -162,7 +173,7 @@ def test_a_fallback_is_compiled_when_a_lane_first_needs_it(compilations, monkeyp
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the held-out loss is still falling")
 def test_hard_groups_converge_in_cross_validation_and_in_an_estimator():
-    case, expected = alone("hard groups", "float64")
+    case, expected = alone("hard groups")
     X, y, groups = case.X, case.Y[0], case.options["groups"]
     search = sj.cross_validate(X, y, case.lambdas, folds=2, groups=groups, max_steps=10_000)
     assert search.converged.all()

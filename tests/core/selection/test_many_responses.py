@@ -1,5 +1,7 @@
 """A search for each of many responses, in which they share each fold's Gram matrix."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -61,14 +63,15 @@ def test_each_response_gets_the_losses_of_scikit_learn(way):
 def test_the_derivative_is_that_of_finite_differences():
     X, Y, lambdas = responses()
 
+    @jax.jit
+    @partial(jax.value_and_grad, argnums=(0, 1))
     def loss(X, Y):
         search = jax.vmap(lambda y: sj.cross_validate(X, y, lambdas, folds=LABELS, tol=1e-12))
         return search(Y).mean_loss.sum()
 
     directions = [np.random.default_rng(1).normal(size=x.shape) * 1e-7 for x in (X, Y)]
-    change = loss(X + directions[0], Y + directions[1]) - loss(X - directions[0], Y - directions[1])
-    gradients = jax.grad(loss, (0, 1))(X, Y)
-    assert_allclose(2 * sum(map(np.vdot, gradients, directions)), change, rtol=1e-4)
+    up, down = (loss(X + sign * directions[0], Y + sign * directions[1])[0] for sign in (1, -1))
+    assert_allclose(2 * sum(map(np.vdot, loss(X, Y)[1], directions)), up - down, rtol=1e-4)
 
 
 @pytest.mark.slow

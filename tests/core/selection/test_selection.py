@@ -124,6 +124,7 @@ def test_x_is_not_copied_for_each_fold():
     assert temporary_bytes(validate, float64_of_shape(n, p), float64_of_shape(n)) < 3 * (8 * n * p)
 
 
+@pytest.mark.slow
 def test_criteria_with_a_known_noise_variance():
     X, y, lambdas = clear_signal()
     path = sj.lasso_path(X, y, lambdas)
@@ -155,6 +156,7 @@ def test_criteria_do_not_choose_interpolation_when_p_exceeds_n():
     assert np.all(np.mean(finds_signal, axis=0) >= 0.9)
 
 
+@pytest.mark.slow
 def test_degrees_of_freedom_of_an_elastic_net_are_the_trace_of_its_hat_matrix():
     X, y, lambdas = clear_signal()
     options = {"l1_ratio": 0.1, "fit_intercept": True}

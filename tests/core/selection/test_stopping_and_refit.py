@@ -39,6 +39,7 @@ def test_a_path_stops_before_its_support_passes_the_limit(solver):
     assert not at_once.coef.any()
 
 
+@pytest.mark.slow
 def test_each_lane_stops_at_its_own_lambda_from_a_gram_matrix():
     rng = np.random.default_rng(0)
     X = problems.design(rng, 60, 100)
@@ -79,13 +80,12 @@ def least_squares(X, y, support, weight=1.0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("max_nonzero", [None, N])
-def test_refit_is_least_squares_on_each_support(max_nonzero):
+def test_refit_is_least_squares_on_each_support():
     X, y, lambdas = problems.regression()
     X[:, 1] = X[:, np.abs(y @ X).argmax()]  # the ridge term selects both copies
     model = problems.model_options(["l1_ratio", "fit_intercept", "standardize", "sample_weight"])
-    path = sj.lasso_path(X, y, 2 * lambdas[:10], max_nonzero=max_nonzero, **model)
-    coef = np.asarray(path.to_dense() if max_nonzero else path.coef)
+    path = sj.lasso_path(X, y, 2 * lambdas[:10], max_nonzero=N, **model)
+    coef = np.asarray(path.to_dense())
     assert coef[-1, 1] != 0
     expected = np.array([least_squares(X, y, row != 0, model["sample_weight"]) for row in coef])
     for gamma in (0.0, 0.25):

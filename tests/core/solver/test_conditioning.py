@@ -10,7 +10,6 @@ from sklearn.linear_model import Lasso
 
 import reference
 import sasvi_jax as sj
-from checks import slow
 
 pytestmark = pytest.mark.optimized
 
@@ -79,7 +78,8 @@ def grid(X, y):
 single, path = jax.jit(sj.lasso), jax.jit(sj.lasso_path)
 
 
-@pytest.mark.parametrize("dtype", ["float32", slow("float64")])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_single_fits_and_paths(seed, dtype):
     X, y = hard_design(seed, dtype)
@@ -137,6 +137,7 @@ def test_never_worse_than_the_warm_start(dtype, solver):
             assert objective(X, y, lam, coef) <= objective(X, y, lam, start) + slack
 
 
+@pytest.mark.slow
 def test_a_start_too_dense_for_the_working_set_is_not_lost():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(30, 300)), rng.normal(size=30)

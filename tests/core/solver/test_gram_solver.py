@@ -45,6 +45,7 @@ def test_model_options_against_the_convex_solver(names):
         assert_optimal(lane(paths, index), reference.Model(X, Y[index], **model))
 
 
+@pytest.mark.slow
 def test_each_column_on_the_others_with_weights_of_its_own():
     X, _, _ = batch()
     weights = np.random.default_rng(0).uniform(0.5, 2, (LANES, P))
@@ -56,6 +57,7 @@ def test_each_column_on_the_others_with_weights_of_its_own():
     assert_optimal(lane(paths, 7), reference.Model(X, X[:, 7], penalty_weight=weights[7]))
 
 
+@pytest.mark.slow
 def test_a_solution_as_the_start_takes_no_steps():
     X, Y, grids = batch()
     solve = jax.vmap(lambda y, lam, start: by_gram_alone(X, y, lam, warm_start=start))
@@ -76,6 +78,7 @@ def test_a_support_that_outgrows_the_slots_goes_on_by_columns():
     assert_certified(path, X, y)
 
 
+@pytest.mark.slow
 def test_the_last_of_few_features_can_enter():
     """The places for candidates that are left over must not pass for that feature."""
     X, Y, _ = batch()

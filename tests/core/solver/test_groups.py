@@ -73,6 +73,7 @@ def test_all_options_against_the_convex_solver(loss):
     assert model.norms(result.coef[-1])[2] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "solver"), [("squared", "ista"), ("multitask", "fista")])
 def test_the_paper_s_scheme(loss, solver):
     X, y = grouped(2, loss=loss)
@@ -103,6 +104,7 @@ def test_dependent_columns_and_copied_groups():
     assert_gaps_hold(solve(X, y, groups=LABELS), GroupModel(X, y, groups=LABELS))
 
 
+@pytest.mark.slow
 def test_a_group_wider_than_x_is_tall():
     X, y = grouped(5)
     labels = np.maximum(np.arange(COLUMNS) - 70, 0) // 2
@@ -110,6 +112,7 @@ def test_a_group_wider_than_x_is_tall():
     assert_gaps_hold(solve(X, y, **options), GroupModel(X, y, **options))
 
 
+@pytest.mark.slow
 def test_groups_of_one_give_the_lasso():
     X, y = grouped(6, "correlated")
     result = solve(X, y, groups=np.arange(COLUMNS)[::-1], tol=1e-12)
@@ -128,6 +131,7 @@ def test_tasks_against_scikit_learn():
     assert fit(warm_start=result.coef).n_steps < result.n_steps
 
 
+@pytest.mark.slow
 def test_a_batch_with_an_invalid_lane():
     X, _ = grouped()
     Y = np.stack([grouped(seed)[1] for seed in range(4)] + [np.zeros(ROWS), np.full(ROWS, np.nan)])
