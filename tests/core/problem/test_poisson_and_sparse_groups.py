@@ -123,7 +123,8 @@ def test_against_the_convex_solver_and_nothing_active_is_discarded(name, dtype):
         screen = partial(sj.screen, *data, lam1=lambdas[-2], lam2=lambdas[-1], loss=loss, **model)
         for estimate in problems.estimates(np.random.default_rng(0), path.coef[-2]).values():
             assert np.all(screen(estimate)[np.abs(coef) > 1e-4])
-        assert np.sum(screen(coef.astype(dtype), lam1=lambdas[-1])) < P
+        solution = np.where(np.abs(coef) > 1e-7, coef, 0).astype(dtype)
+        assert np.sum(screen(solution, lam1=lambdas[-1])) < P
 
 
 @pytest.mark.slow
