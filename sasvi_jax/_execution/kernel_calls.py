@@ -5,8 +5,8 @@ XLA declines a kernel that seems to have work for several cores, in two cases.
 - Two operations of one loop body are independent, and each names 256 KiB of buffers, however little
   of them it reads. A pivot is such a body: it reads a row here, and writes a row there. But a call
   never counts, and LLVM inlines it later. So each such operation becomes a call.
-- One operation is large enough to be split, as filling the result with zeros is. So each nest of
-  loops is a kernel of its own too, and only the loops around that operation are declined.
+- One operation is large enough to be split, as filling the result with zeros is. So each loop of
+  the first case is a kernel of its own too, and only the loops around that operation are declined.
 """
 
 from collections.abc import Iterator
@@ -33,7 +33,7 @@ def with_calls(program: ClosedJaxpr, is_crowded: bool = False) -> ClosedJaxpr:
 
 def _arranged(around: Jaxpr, equation: JaxprEqn, is_crowded: bool) -> JaxprEqn:
     is_loop, is_heavy = equation.primitive.name in _LOOPS, _seems_heavy(equation)
-    # Accesses to one array count once: XLA fuses them, which a call would prevent.
+    # Accesses to arrays of one type count once, so that those to one array stay free to fuse.
     heavy = {
         inner if inner.primitive.name in _LOOPS else inner.invars[0].aval
         for inner in filter(_seems_heavy, _within(equation))
