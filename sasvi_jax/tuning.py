@@ -24,6 +24,7 @@ from sasvi_jax._inputs.arrays import (
     require,
     static_count,
 )
+from sasvi_jax._inputs.folds import with_splits_counted
 from sasvi_jax._inputs.groups import check_groups
 from sasvi_jax._inputs.sparse import is_sparse
 
@@ -163,7 +164,7 @@ def _tune(
     if is_concrete((lam, lambda_max)) and 0 < float(lambda_max) <= float(lam):
         raise ValueError(f"lam must be below λ_max = {float(lambda_max):g} to have a gradient")
 
-    arrays, settings = _partition(options | {"folds": _split(folds, held_out, len(y))})
+    arrays, settings = _partition(options | {"folds": _split(folds, held_out, y)})
     arrays["lam"] = lam
     if not is_eager():  # then nothing below waits for the loop to read them
         X, y, arrays = jax.tree.map(own_copy, (X, y, arrays))
@@ -243,12 +244,12 @@ def _partition(options: dict[str, Any]) -> tuple[dict[str, Any], tuple[tuple[str
     return arrays, tuple(settings)
 
 
-def _split(folds: Any, held_out: Any, rows: int) -> Any:
+def _split(folds: Any, held_out: Any, y: Any) -> Any:
     if held_out is None:
-        return _DEFAULT_FOLDS if folds is None else folds
+        return _DEFAULT_FOLDS if folds is None else with_splits_counted(folds, y)
     if folds is not None:
         raise ValueError("give folds or held_out, not both")
-    mask = real_array("held_out", held_out)
+    mask, rows = real_array("held_out", held_out), len(y)
     if mask.dtype != bool or mask.shape != (rows,):
         raise ValueError(f"held_out must be a boolean mask of shape ({rows},)")
     require("held_out", mask, lambda m: m.any() and not m.all(), "mark some rows but not all")

@@ -73,7 +73,7 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
             lambda unknowns: conditions(unknowns, problem, lambdas), (at,), (direction,)
         )[1]
 
-    drift = _sparse_jvp(partial(conditions, at), primals[:2], tangents[:2])
+    drift = sparse_jvp(partial(conditions, at), primals[:2], tangents[:2])
     curved = None if problem.loss.is_quadratic else fitted
     bent = None if penalty.is_l1 else values
     point = lax.stop_gradient(Linearisation(problem, lambdas, signs != 0, indices, curved, bent))
@@ -82,7 +82,7 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
 
     moved, shift = change.coef, change.fitted
     if is_reduced:
-        fitted, shift = _sparse_jvp(
+        fitted, shift = sparse_jvp(
             lambda design, coef: design.matvec(coef),
             (problem.design, values),
             (tangents[0].design, moved),
@@ -94,7 +94,7 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
     still = jax.tree.map(_zero_tangent, solution)
     report = still.report._replace(fitted=shift)
     if problem.loss.fit_intercept:
-        intercept = _sparse_jvp(
+        intercept = sparse_jvp(
             lambda loss, fitted: jax.vmap(loss.intercept)(fitted),
             (problem.loss, fitted),
             (tangents[0].loss, shift),
@@ -187,7 +187,7 @@ def _moving(tangents: Any) -> dict[int, Array]:
     }
 
 
-def _sparse_jvp(function: Any, primals: Any, tangents: Any, with_value: bool = False) -> Any:
+def sparse_jvp(function: Any, primals: Any, tangents: Any, with_value: bool = False) -> Any:
     """A JVP that does no work for the inputs that are not differentiated."""
     (leaves, structure), moving = jax.tree.flatten(primals), _moving(tangents)
 

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -19,7 +20,7 @@ from jaxtyping import Array, Bool, Int
 
 from sasvi_jax._execution.indexing import count, entry, explicit_mesh, indices_of, row_of
 from sasvi_jax._execution.jax_internals import Axes, in_plain_vmap, outside_vmap
-from sasvi_jax._execution.loops import idle_loop, varying_like
+from sasvi_jax._execution.loops import idle_loop, varying_like, while_loop
 from sasvi_jax._execution.static import static
 
 Tree = TypeVar("Tree")
@@ -186,6 +187,34 @@ def items_in_turn(
         return lax.map(lambda x: prepare(shared[0], x[0])(own[0], x[1]), (shared[1], own[1]))
 
     return _apply_rule(rule, alone, (shared, own)) if in_plain_vmap() else alone(shared, own)
+
+
+def repeat_while(
+    goes_on: Callable[[Result], Bool[Array, "..."]],
+    trip: Callable[[Tree, Result], Result],
+    given: Tree,
+    start: Result,
+) -> Result:
+    """A `while` loop that the `vmap` around it enters, so that `trip` sees which lanes share what.
+
+    It runs while any lane goes on, so `trip` must leave the state of the others as it is.
+    """
+
+    def rule(size: int, is_batched: Any, given: Tree, start: Result) -> tuple[Result, Any]:
+        def with_lanes(leaf: Array, flag: bool) -> Array:
+            return leaf if flag else lax.broadcast(leaf, (size,))
+
+        axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched[0])
+        start = jax.tree.map(with_lanes, start, is_batched[1])
+        end = repeat_while(goes_on, jax.vmap(trip, (axes, 0)), given, start)
+        return end, jax.tree.map(lambda _: True, end)
+
+    def alone(given: Tree, start: Result) -> Result:
+        return while_loop(
+            lambda state: goes_on(state).any(), partial(trip, given), varying_like(start, given)
+        )
+
+    return _apply_rule(rule, alone, (given, start)) if in_plain_vmap() else alone(given, start)
 
 
 def over_lanes(

@@ -42,13 +42,19 @@ def attempt(
     earlier: Outcome | None,
     is_split: bool,
 ) -> Outcome:
-    """What a program does for one lane: all of the fit, or else the part after `earlier`."""
+    """What a program does for one lane: all of the fit, or else the part after `earlier`.
+
+    `earlier` needs a result only if that is to be kept for a lane which is not left.
+    """
     if earlier is None:
         found = (first_stage if is_split else differentiable_path)(problem, request)
-        return Outcome(describe(found), found.is_left.any())
+        return Outcome(describe(found), found.is_left.any() & is_split)
     blank = blank_attempt(request.inputs(problem))
     found = fallback(problem, request, blank._replace(is_left=blank.is_left | earlier.is_left))
-    return earlier._replace(result=choose(earlier.is_left, describe(found), earlier.result))
+    result = describe(found)
+    if earlier.result is not None:
+        result = choose(earlier.is_left, result, earlier.result)
+    return Outcome(result, jnp.zeros_like(earlier.is_left))
 
 
 def is_any_left(outcome: Outcome, is_split: bool) -> Bool[Array, ""] | None:

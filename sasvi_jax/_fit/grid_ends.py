@@ -11,7 +11,10 @@ def falls_beyond(
     loss: Float[np.ndarray, "*batch L"],
     upwards: bool = False,
 ) -> Bool[np.ndarray, "*batch"]:
-    """Whether the loss is least at the least λ, or the largest, and still falls there."""
+    """Whether the loss is least at the least λ, or the largest, and still falls there.
+
+    A search that repeats its last λ has found its own end.
+    """
     loss = np.asarray(loss)
     with np.errstate(all="ignore"):
         place = np.log(np.broadcast_to(lambdas, loss.shape)) * (-1 if upwards else 1)
@@ -20,4 +23,5 @@ def falls_beyond(
         end = np.take_along_axis(loss, place.argmin(axis=-1, keepdims=True), -1)
         inner, step = (np.take_along_axis(each, neighbour, -1) for each in (loss, inwards))
         is_falling = (inner / end > np.exp(_LEAST_SLOPE * step)) & (step > 0)
+        is_falling &= (inwards == 0).sum(axis=-1, keepdims=True) == 1
     return (is_falling & (end <= loss.min(axis=-1, keepdims=True)))[..., 0]

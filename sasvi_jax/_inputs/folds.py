@@ -1,28 +1,31 @@
 """The folds of a cross-validation, as weights of the rows."""
 
+from collections.abc import Iterable, Iterator
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from sasvi_jax._execution.memory import require_memory
 from sasvi_jax._inputs.arrays import is_concrete, real_array, require, shaped_array, static_count
 from sasvi_jax._inputs.labels import label_array
 from sasvi_jax._problem.data import Data
+from sasvi_jax._problem.loss import LogisticLoss
 
 Folds = Float[Any, "K n"]
 
 
 def check_folds(folds: Any, data: Data) -> tuple[Folds, Folds]:
     rows, dtype = len(data.y), data.y.dtype
+    folds = with_splits_counted(folds, data.y)
     if not (isinstance(folds, tuple) and len(folds) == 2):
-        held_out = _held_out(folds, rows, dtype)
+        held_out = _held_out(folds, data)
         folds = (~held_out, held_out)
     shape = (*real_array("folds", folds[0]).shape[:1], rows)
     train, test = (shaped_array("folds", part, shape, dtype) for part in folds)
     if train.ndim != 2 or len(train) == 0:
-        raise ValueError(f"folds must be two arrays of shape (K, {rows})")
+        raise ValueError(f"folds must be two arrays of shape (K, {rows}), or a list of index pairs")
     for part in (train, test):
         require("folds", part, lambda x: np.isfinite(x) & (x >= 0), "be finite and not negative")
 
@@ -37,15 +40,67 @@ def check_folds(folds: Any, data: Data) -> tuple[Folds, Folds]:
     return train, test
 
 
-def _held_out(folds: Any, rows: int, dtype: np.dtype) -> Bool[np.ndarray, "K n"]:
+def with_splits_counted(folds: Any, y: Any) -> Any:
+    """A splitter or its index pairs as `(train, test)`. Any other form stays as it is."""
+    rows = len(y)
+    if hasattr(folds, "split") and not isinstance(folds, str | bytes):
+        known = np.asarray(y) if is_concrete(y) else None
+        try:
+            folds = list(folds.split(np.zeros((rows, 1)), known))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"folds could not split the rows: {error}. If it needs groups, or y under a trace, "
+                "pass list(folds.split(X, y, groups))"
+            ) from error
+    elif isinstance(folds, Iterator):
+        folds = list(folds)
+    elif not _are_index_pairs(folds, rows):
+        return folds
+    if not folds:
+        raise ValueError("folds gave no splits; a generator is used up by one call, so pass a list")
+    if not is_concrete(folds):
+        raise TypeError("index pairs set a shape: under a trace, close over them or pass masks")
+    _require_room(len(folds), rows, 8)
+    try:
+        counts = split_counts(folds, rows)
+        return counts[:, 0], counts[:, 1]
+    except (IndexError, TypeError, ValueError) as error:
+        raise ValueError(f"folds must be pairs of indices of the {rows} rows: {error}") from None
+
+
+def split_counts(splits: Iterable[tuple[Any, Any]], rows: int) -> Int[np.ndarray, "K 2 n"]:
+    """How often each row occurs in each fold's training part, and in its held-out part."""
+    every = np.arange(rows)
+    parts = [(every[np.asarray(train)], every[np.asarray(test)]) for train, test in splits]
+    counts = [[np.bincount(part, minlength=rows) for part in split] for split in parts]
+    return np.reshape(counts, (-1, 2, rows))
+
+
+def _are_index_pairs(folds: Any, rows: int) -> bool:
+    """A tuple of two pairs of n numbers each is `(train, test)` for two folds."""
+    if not isinstance(folds, list | tuple):
+        return False
+    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in folds):
+        return False
+    shapes = {np.shape(part) for pair in folds for part in pair}
+    is_weights = isinstance(folds, tuple) and len(folds) == 2 and shapes == {(rows,)}
+    return all(len(shape) == 1 for shape in shapes) and not is_weights
+
+
+def _held_out(folds: Any, data: Data) -> Bool[Any, "K n"]:
+    rows = len(data.y)
     if isinstance(folds, Integral):
         number = static_count("folds", folds, least=2)
         if number > rows:
             raise ValueError(f"folds ({number}) exceeds the number of rows ({rows})")
-        folds = np.repeat(np.arange(number), rows // number + (np.arange(number) < rows % number))
+        _require_room(number, rows, data.y.dtype.itemsize)
+        return _drawn(number, data)
     if not is_concrete(folds):
         raise TypeError("folds sets a shape: under a trace, pass it as static or as (train, test)")
-    wanted = f"folds must be an integer, {rows} integer or string labels, or (train, test)"
+    wanted = (
+        f"folds must be an integer, {rows} integer or string labels, a splitter, a list of index "
+        "pairs, or (train, test)"
+    )
     try:
         labels = label_array("folds", folds)
     except TypeError:
@@ -54,7 +109,24 @@ def _held_out(folds: Any, rows: int, dtype: np.dtype) -> Bool[np.ndarray, "K n"]
         raise ValueError(wanted)
     if len(distinct := np.unique(labels)) < 2:
         raise ValueError("folds must hold at least two different labels")
-    # Two masks, the same as weights, and their products with the rows' own weights.
-    needed = len(distinct) * rows * (2 + 4 * dtype.itemsize)
-    require_memory(needed, f"folds={len(distinct):,} on {rows:,} rows", "use fewer folds")
+    _require_room(len(distinct), rows, data.y.dtype.itemsize)
     return labels[None] == distinct[:, None]
+
+
+def _drawn(number: int, data: Data) -> Bool[Any, "K n"]:
+    """Deals the rows out in a fixed random order, and those of one class before the other's."""
+    # NumPy promises that this generator, unlike its default, never changes.
+    order = np.random.RandomState(0).permutation(len(data.y))
+    turns: Any = np.arange(order.size)
+    if isinstance(data.model.loss, LogisticLoss):
+        y: Any = np.asarray(data.y) if is_concrete(data.y) else data.y
+        is_case = y[order] == 1
+        cases = is_case.cumsum()
+        turns = is_case * (cases - 1) + ~is_case * (cases[-1] + turns - cases)
+    return (turns % number)[np.argsort(order)][None] == np.arange(number)[:, None]
+
+
+def _require_room(number: int, rows: int, itemsize: int) -> None:
+    # Two masks, the same as weights, and their products with the rows' own weights.
+    needed = number * rows * (2 + 4 * itemsize)
+    require_memory(needed, f"folds={number:,} on {rows:,} rows", "use fewer folds")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution.collectives import Shards
+from sasvi_jax._execution.indexing import entry
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.problem import Problem
@@ -24,6 +25,13 @@ class Extras:
     ends_in_doubt: bool = False  # at the first such row, since the lane will be restarted
 
 
+class PathEnd(NamedTuple):
+    """Where a path may end before its grid does."""
+
+    most_selected: Int[Array, " L"]  # it ends after a row with more, from the largest λ down
+    n_needed: Int[Array, ""] | None = None  # a later row is given up, and gets no fallback
+
+
 class PathInputs(NamedTuple):
     """In the solver's units."""
 
@@ -34,6 +42,7 @@ class PathInputs(NamedTuple):
     valid: Bool[Array, ""]
     extras: Extras
     units: Units | None  # the way back, for a rule of the user's
+    end: PathEnd | None
 
     @property
     def seeks_solution(self) -> bool:
@@ -49,14 +58,22 @@ class PathInputs(NamedTuple):
         return (miss == jnp.inf) & self.extras.ends_in_doubt
 
     def n_selected(self, problem: Problem, coef: Float[Array, " k"]) -> Int[Array, ""] | None:
-        """What `max_features` limits, if it is set. `problem` may be a part of the whole."""
-        if self.settings.max_features is None:
+        """What `end` limits, if there is one. `problem` may be a part of the whole."""
+        if self.end is None:
             return None
         return problem.total(problem.penalty.selected(coef).astype(jnp.int32))
 
-    def must_stop(self, n_selected: Int[Array, ""] | None) -> Bool[Array, ""]:
-        limit = self.settings.max_features
-        return jnp.bool_(False) if n_selected is None or limit is None else n_selected > limit
+    def must_stop(
+        self, n_selected: Int[Array, ""] | None, position: Int[Array, ""]
+    ) -> Bool[Array, ""]:
+        """After the λ at `position`. Nothing ends before the first."""
+        if n_selected is None or self.end is None:
+            return jnp.bool_(False)
+        return (n_selected > entry(self.end.most_selected, position)) & (position >= 0)
+
+    @property
+    def n_needed(self) -> Int[Array, ""] | None:
+        return None if self.end is None else self.end.n_needed
 
 
 class Request(NamedTuple):
@@ -68,6 +85,7 @@ class Request(NamedTuple):
     settings: Settings
     extras: Extras = Extras()
     shards: Shards = Shards()
+    end: PathEnd | None = None
 
     def inputs(self, problem: Problem) -> PathInputs:
         """For the problem that was built with `units`."""
@@ -79,7 +97,12 @@ class Request(NamedTuple):
         rows = jnp.argsort(lambdas, descending=True).astype(jnp.int32)
         valid = is_valid(problem, lambdas, settings)
         own_units = None if settings.own_rule is None else units
-        return PathInputs(problem, settings, lambdas[rows], rows, valid, self.extras, own_units)
+        end, limit = self.end, settings.max_features
+        if limit is not None:
+            end = PathEnd(jnp.full(rows.size, limit, jnp.int32))
+        return PathInputs(
+            problem, settings, lambdas[rows], rows, valid, self.extras, own_units, end
+        )
 
 
 def is_valid(problem: Problem, lambdas: Float[Array, " L"], settings: Settings) -> Bool[Array, ""]:

@@ -46,7 +46,8 @@ def solve_remainder(
                 row if places is None else Solution(*compact(row.values, None, places), row.report)
             )
             rows = jax.tree.map(lambda whole, part: put(whole, place, part), path.solution, kept)
-            done = jnp.where(inputs.must_stop(row.report.n_selected), length, path.done + 1)
+            is_over = inputs.must_stop(row.report.n_selected, path.done)
+            done = jnp.where(is_over, length, path.done + 1)
             return PartialPath(rows, done, row.values)
 
         start = path._replace(point=last_point(inputs, path))
@@ -102,6 +103,6 @@ def _keep_best_point(inputs: PathInputs, _backend: Backend, reached: Features) -
     point, n_kept = evaluate(problem, *best[:2]), problem.width // problem.loss.tasks
     gap = relative_gap(problem, point, lam, settings.tol)
     row = describe(inputs, point, gap, jnp.inf * lam, jnp.int32(n_kept), jnp.int32(0))
-    # Only a solution can end a path at `max_features`.
+    # Only a solution can end a path by the size of its support.
     n_selected = jax.tree.map(lambda x: jnp.where(gap <= settings.tol, x, 0), row.report.n_selected)
     return row._replace(report=row.report._replace(n_selected=n_selected))

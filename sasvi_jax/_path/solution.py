@@ -118,7 +118,7 @@ def blank_solution(inputs: PathInputs) -> Solution:
             counts,
             counts,
             counts,
-            None if settings.max_features is None else counts,
+            None if inputs.end is None else counts,
             floats if inputs.seeks_solution else None,
         ),
     )

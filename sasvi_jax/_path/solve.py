@@ -8,11 +8,12 @@ lane with such a row again from its start, in float64, with every solver and pro
 from dataclasses import replace
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from sasvi_jax._execution.batching import on_own_devices
-from sasvi_jax._execution.indexing import choose
+from sasvi_jax._execution.indexing import choose, entry
 from sasvi_jax._path.doubt import with_doubts
 from sasvi_jax._path.inputs import PathInputs, Request
 from sasvi_jax._path.restart import restart_in_float64
@@ -48,7 +49,7 @@ def first_stage(problem: Problem, request: Request) -> Attempt:
     is_tried = inputs.valid & ~(is_hopeless & inputs.settings.fallback)
     path = with_doubts(inputs, run_route(inputs._replace(valid=is_tried), is_whole=False))
     is_left = _rows_left(inputs, path, is_hopeless) | ~is_tried
-    return Attempt(path.solution, path.point, is_left & inputs.valid)
+    return _needed_rows(inputs, Attempt(path.solution, path.point, is_left & inputs.valid))
 
 
 def fallback(problem: Problem, request: Request, first: Attempt) -> Attempt:
@@ -75,10 +76,11 @@ def _by_whole_route(inputs: PathInputs) -> Attempt:
 
 def _is_hopeless(inputs: PathInputs) -> Bool[Array, ""]:
     """Whether it is plain beforehand that the lane needs the fallback."""
-    problem, lambdas = inputs.problem, inputs.lambdas
+    problem, lambdas, n_needed = inputs.problem, inputs.lambdas, inputs.n_needed
+    least = lambdas[-1] if n_needed is None else entry(lambdas, n_needed - 1)
     if problem.dtype == jnp.float64:
-        return has_penalised_equalities(problem, lambdas, inputs.settings.tol)
-    return hides_conditions(problem, lambdas[-1]) & inputs.seeks_solution
+        return has_penalised_equalities(problem, least, inputs.settings.tol)
+    return hides_conditions(problem, least) & inputs.seeks_solution
 
 
 def _rows_left(
@@ -91,6 +93,15 @@ def _rows_left(
     can_gain = is_hopeless | (inputs.problem.dtype == jnp.float32)
     is_left = ~is_settled & can_gain & (report.n_steps < settings.max_steps) | inputs.is_lost(miss)
     if report.n_selected is not None:  # the rows after a stop hold nothing
-        is_stop = inputs.must_stop(report.n_selected)
+        is_stop = jax.vmap(inputs.must_stop)(report.n_selected, place)
         is_left &= place <= jnp.min(place, where=is_stop, initial=place.size)
     return is_left | (place >= path.done)
+
+
+def _needed_rows(inputs: PathInputs, found: Attempt) -> Attempt:
+    """A row that is left but not needed gets an infinite gap, in the place of a fallback."""
+    if inputs.n_needed is None:
+        return found
+    is_needed, report = jnp.argsort(inputs.rows) < inputs.n_needed, found.solution.report
+    report = report._replace(gap=jnp.where(found.is_left & ~is_needed, jnp.inf, report.gap))
+    return Attempt(found.solution._replace(report=report), found.point, found.is_left & is_needed)

@@ -81,13 +81,11 @@ def _with_huge_columns(problem: Problem, lam: Scalar, tol: Scalar) -> Problem:
     return replace(problem, equalities=sets)
 
 
-def has_penalised_equalities(
-    problem: Problem, lambdas: Float[Array, " L"], tol: Scalar
-) -> Bool[Array, ""]:
-    """Whether `with_equalities` would have more to prove than `with_unpenalised`."""
+def has_penalised_equalities(problem: Problem, least: Scalar, tol: Scalar) -> Bool[Array, ""]:
+    """Whether `with_equalities` would prove more than `with_unpenalised`, for this least λ."""
     if not problem.penalty.is_l1:
         return jnp.bool_(False)
-    return _holds_penalised(problem, _rounding_threshold(problem, lambdas.min(), tol))
+    return _holds_penalised(problem, _rounding_threshold(problem, least, tol))
 
 
 def only_unpenalised(problem: Problem) -> Equalities | None:

@@ -1,6 +1,7 @@
 """K-fold cross-validation."""
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -10,8 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution.indexing import take
 from sasvi_jax._execution.products import dot
+from sasvi_jax._execution.program import program
+from sasvi_jax._fit.attempts import Outcome, is_any_left, with_fallback
 from sasvi_jax._fit.diagnosis import report_status
-from sasvi_jax._fit.grid import DEFAULT_LENGTH, checked_lambda_max
+from sasvi_jax._fit.grid import checked_lambda_max
 from sasvi_jax._fit.grid_ends import falls_beyond
 from sasvi_jax._fit.status import Status
 from sasvi_jax._fit.summary import summary
@@ -26,9 +29,19 @@ from sasvi_jax._inputs.options import (
     SolverName,
 )
 from sasvi_jax._inputs.settings import MAX_STEPS, check_lambdas, check_settings
+from sasvi_jax._path.inputs import PathEnd
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.numerics import safe_divide, safe_sqrt
-from sasvi_jax._selection.fold_scores import Scores, score_folds
+from sasvi_jax._selection.fold_scores import (
+    Scores,
+    Validation,
+    most_held_out,
+    row_weights,
+    score_folds,
+    validation_of,
+)
+from sasvi_jax._selection.search import TRIP_LENGTH, Found, Search, Trip, search_down
+from sasvi_jax._selection.search_end import Curve, held_out_curve
 
 
 class CrossValidation(NamedTuple):
@@ -101,13 +114,56 @@ def cross_validate(
     data = check_data(X, y, model, loss)
     settings = check_settings(data, rule, solver, tol, max_steps)
     folds, lambdas = check_folds(folds, data), check_lambdas(lambdas, data)
-    length = DEFAULT_LENGTH if lambdas is None else lambdas.size
-    announce_fit(data, length, settings, len(folds[0]))
-    scores, result = score_folds(data, lambdas, settings, folds, _summarise)
-    report_status(data, scores.status, result.gap, settings, stacklevel=2)
+    announce_fit(data, TRIP_LENGTH if lambdas is None else lambdas.size, settings, len(folds[0]))
+    validation, held_out = validation_of(data, settings, folds), most_held_out(folds[1])
+    outcome, result = with_fallback(
+        partial(_cross_validate, validation, lambdas, held_out=held_out), settings
+    )
+    report_status(data, outcome.result.status, result.gap, settings, stacklevel=2)
     if is_concrete(result) and (message := _beyond_the_grid(data, result, lambdas is None)):
         warnings.warn(message, stacklevel=2)
     return result
+
+
+@partial(program, static=("is_split", "held_out"))
+def _cross_validate(
+    validation: Validation,
+    lambdas: Float[Array, " L"] | None,
+    earlier: tuple[Outcome, CrossValidation] | None,
+    is_split: bool,
+    held_out: int,
+) -> tuple[tuple[Outcome, CrossValidation], Bool[Array, ""] | None]:
+    before = None if earlier is None else earlier[0]
+    if lambdas is not None:
+        outcome = score_folds(validation, lambdas, before, is_split, held_out)
+    else:
+        solve = partial(_solve_trip, is_split, held_out, earlier is not None)
+        losses = jax.ShapeDtypeStruct(validation.test.shape[:1], validation.data.y.dtype)
+        blank = Scores(losses, losses, losses.update(dtype=jnp.int32))  # type: ignore[arg-type]
+        search = Search(solve, _curve, blank, validation.data.design.shape)
+        found = None if earlier is None else Found(earlier[1].lambdas, *earlier[0])
+        lambdas, *rest = search_down(search, validation, validation.data, found)
+        outcome = Outcome(*rest)
+    result = _summarise(validation, lambdas, outcome.result)
+    return (outcome, result), is_any_left(outcome, is_split)
+
+
+def _solve_trip(
+    is_split: bool,
+    held_out: int,
+    is_fallback: bool,
+    validation: Validation,
+    lambdas: Float[Array, " L"],
+    end: PathEnd,
+) -> Trip:
+    is_wanted = jnp.broadcast_to(lambdas[0] > 0, len(validation.test))
+    earlier = Outcome(None, is_wanted) if is_fallback else None
+    scores, is_left = score_folds(validation, lambdas, earlier, is_split, held_out, end)
+    return Trip(scores._replace(outlook=None), scores.outlook.of_all_folds(), is_left.any())
+
+
+def _curve(validation: Validation, lambdas: Float[Array, " L"], scores: Scores) -> Curve:
+    return held_out_curve(lambdas, *_mean_and_error(validation, scores.loss))
 
 
 def _beyond_the_grid(data: Data, result: CrossValidation, is_default: bool) -> str | None:
@@ -126,14 +182,21 @@ def _beyond_the_grid(data: Data, result: CrossValidation, is_default: bool) -> s
     )
 
 
-def _summarise(
-    lambdas: Float[Array, " L"], scores: Scores, fold_weight: Float[Array, " K"]
-) -> CrossValidation:
-    fold_loss, share = scores.loss, fold_weight / fold_weight.sum()
+def _mean_and_error(
+    validation: Validation, fold_loss: Float[Array, "K L"]
+) -> tuple[Float[Array, " L"], Float[Array, " L"]]:
+    fold_weight = (validation.test * row_weights(validation.data)[None]).sum(axis=1)
+    share = fold_weight / fold_weight.sum()
     mean = dot(share, fold_loss)
     size = jax.lax.stop_gradient(jnp.abs(fold_loss).max(axis=0))  # their squares could overflow
     spread = dot(share, safe_divide(fold_loss - mean[None], size[None]) ** 2)
-    error = size * safe_sqrt(safe_divide(spread, jnp.sum(share > 0, dtype=share.dtype) - 1))
+    return mean, size * safe_sqrt(safe_divide(spread, jnp.sum(share > 0, dtype=share.dtype) - 1))
+
+
+def _summarise(
+    validation: Validation, lambdas: Float[Array, " L"], scores: Scores
+) -> CrossValidation:
+    fold_loss, (mean, error) = scores.loss, _mean_and_error(validation, scores.loss)
 
     def largest_within(limit: Array) -> tuple[Int[Array, ""], Float[Array, ""]]:
         index = jnp.argmax(jnp.where(mean <= limit, lambdas, 0))

@@ -1,4 +1,4 @@
-"""The program behind every cross-validation. A fold is a vector of weights, so all share X."""
+"""The held-out losses along one grid. A fold is a vector of weights, so all share X."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,13 +16,12 @@ from sasvi_jax._execution.indexing import explicit_mesh, indices_of, row_of, tak
 from sasvi_jax._execution.machine import default_device
 from sasvi_jax._execution.program import program
 from sasvi_jax._fit.attempts import Outcome, attempt, is_any_left, with_fallback
-from sasvi_jax._fit.grid import default_grid
 from sasvi_jax._fit.result import PathResult
 from sasvi_jax._fit.run import as_result, solve_status
 from sasvi_jax._inputs.arrays import is_concrete
 from sasvi_jax._inputs.folds import Folds
 from sasvi_jax._inputs.settings import Settings
-from sasvi_jax._path.inputs import Extras, Request, is_valid
+from sasvi_jax._path.inputs import Extras, PathEnd, Request, is_valid
 from sasvi_jax._path.route import Workload, builds_gram_per_fold
 from sasvi_jax._path.solution import Attempt, Solution
 from sasvi_jax._problem.build import build_problem, with_gram_matrix
@@ -32,6 +31,7 @@ from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import row_sum
 from sasvi_jax._problem.units import Units
+from sasvi_jax._selection.search_end import Outlook, look_ahead
 
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**22, 2**26  # of the paths that are held at once
 
@@ -40,29 +40,21 @@ class Scores(NamedTuple):
     loss: Float[Array, "*K L"]  # on the held-out rows
     gap: Float[Array, "*K L"]
     status: Int[Array, "*K L"]
-    last_fit: PathResult | None  # at the least λ
+    outlook: Outlook | None = None
+    last_fit: PathResult | None = None  # at the least λ
 
 
-# From the grid, the scores and the held-out weight of each fold.
-Summarise = Callable[[Float[Array, " L"], Scores, Float[Array, " K"]], Any]
+class Validation(NamedTuple):
+    data: Data
+    train: Folds
+    test: Folds
+    settings: Settings
 
 
-def score_folds(
-    data: Data,
-    lambdas: Float[Array, " L"] | None,
-    settings: Settings,
-    folds: tuple[Folds, Folds],
-    summarise: Summarise | None = None,
-    held_out: int | None = None,
-) -> tuple[Scores, Any]:
-    """With a summary that the same program computes, or else with each fold's last fit."""
+def validation_of(data: Data, settings: Settings, folds: tuple[Folds, Folds]) -> Validation:
     if isinstance(data.design, DenseDesign):  # a Gram matrix is that of all the rows
         data = data._replace(design=DenseDesign(data.design.matrix))
-    held_out = held_out or most_held_out(folds[1])
-    options: Any = {"summarise": summarise, "held_out": held_out}
-    run = partial(_score_folds, data, lambdas, folds, settings, **options)
-    outcome, summary = with_fallback(run, settings)
-    return outcome.result, summary
+    return Validation(data, *folds, settings)
 
 
 def most_held_out(test: Folds) -> int:
@@ -72,21 +64,41 @@ def most_held_out(test: Folds) -> int:
     return min(-(-most // step) * step, rows)
 
 
-@partial(program, static=("is_split", "summarise", "held_out"))
-def _score_folds(
-    data: Data,
-    lambdas: Float[Array, " L"] | None,
-    folds: tuple[Folds, Folds],
-    settings: Settings,
-    earlier: tuple[Outcome, Any] | None,
-    is_split: bool,
-    summarise: Summarise | None,
-    held_out: int,
-) -> tuple[tuple[Outcome, Any], Bool[Array, ""] | None]:
-    grid = default_grid(*build_problem(data)) if lambdas is None else lambdas
+def row_weights(data: Data) -> Vector:
     weight = data.model.sample_weight
-    weight = jnp.ones_like(data.y, shape=len(data.y)) if weight is None else weight
-    train, test = (part * weight[None] for part in folds)
+    return jnp.ones_like(data.y, shape=len(data.y)) if weight is None else weight
+
+
+def scores_and_fits(validation: Validation, grid: Float[Array, " L"], held_out: int) -> Scores:
+    """For a descending grid."""
+    run = partial(_scores_and_fits, validation, grid, held_out=held_out)
+    return with_fallback(run, validation.settings).result
+
+
+@partial(program, static=("is_split", "held_out"))
+def _scores_and_fits(
+    validation: Validation,
+    grid: Float[Array, " L"],
+    earlier: Outcome | None,
+    is_split: bool,
+    held_out: int,
+) -> tuple[Outcome, Bool[Array, ""] | None]:
+    outcome = score_folds(validation, grid, earlier, is_split, held_out, keeps_fit=True)
+    return outcome, is_any_left(outcome, is_split)
+
+
+def score_folds(
+    validation: Validation,
+    grid: Float[Array, " L"],
+    earlier: Outcome | None,
+    is_split: bool,
+    held_out: int,
+    end: PathEnd | None = None,
+    keeps_fit: bool = False,
+) -> Outcome:
+    """The `Scores` of each fold. They have an outlook with an `end`, or with the last fit."""
+    data, settings, weight = validation.data, validation.settings, row_weights(validation.data)
+    train, test = validation.train * weight[None], validation.test * weight[None]
 
     items = _Fold(train, test, jax.vmap(row_sum)(train) / row_sum(weight))
     is_cpu = settings.only_cpu or default_device().platform == "cpu"
@@ -99,20 +111,16 @@ def _score_folds(
             still = lax.stop_gradient((design, fold.train))
             gram = with_gram_matrix(*still, fit_intercept=data.model.fit_intercept)
             design = gram._replace(matrix=design.matrix)
-        return partial(_score, design, fold, summarise is None, is_split)
+        return partial(_score, design, fold, keeps_fit, is_split)
 
-    lane = _Lane(data.y, replace(data.model, sample_weight=None), grid, settings)
-    before = None if earlier is None else earlier[0]
-    if in_turn:
-        entries = _CPU_ENTRIES if is_cpu else _ACCELERATOR_ENTRIES
-        group = max(entries // (grid.size * (data.design.shape[1] + held_out)), 2)
-        is_held_out = (folds[1] > 0) | (held_out == weight.size)
-        items = items._replace(rows=jax.vmap(partial(indices_of, size=held_out))(is_held_out))
-        outcome = items_in_turn(prepare, (data.design, items), (lane, before), group)
-    else:
-        outcome = jax.vmap(lambda x, y: prepare(data.design, x)(lane, y))(items, before)
-    summary = summarise and summarise(grid, outcome.result, test.sum(axis=1))
-    return (outcome, summary), is_any_left(outcome, is_split)
+    lane = _Lane(data.y, replace(data.model, sample_weight=None), grid, settings, end)
+    if not in_turn:
+        return jax.vmap(lambda x, y: prepare(data.design, x)(lane, y))(items, earlier)
+    entries = _CPU_ENTRIES if is_cpu else _ACCELERATOR_ENTRIES
+    group = max(entries // (grid.size * (data.design.shape[1] + held_out)), 2)
+    is_held_out = (validation.test > 0) | (held_out == weight.size)
+    items = items._replace(rows=jax.vmap(partial(indices_of, size=held_out))(is_held_out))
+    return items_in_turn(prepare, (data.design, items), (lane, earlier), group)
 
 
 class _Fold(NamedTuple):
@@ -127,6 +135,7 @@ class _Lane(NamedTuple):
     model: Model
     grid: Float[Array, " L"]
     settings: Settings
+    end: PathEnd | None
 
 
 def _score(
@@ -143,13 +152,16 @@ def _score(
     def describe(found: Attempt) -> Scores:
         report, valid = found.solution.report, is_valid(problem, units.lambdas_in(grid), settings)
         loss = _held_out_loss(problem, units, found.solution, fold)
+        scores = Scores(loss, report.gap, solve_status(report, settings, valid))
+        if keeps_fit or lane.end is not None:
+            outlook = look_ahead(problem, grid, found.solution, scores.status, lane.end)
+            scores = scores._replace(outlook=outlook)
         fit = _last_fit(problem, units, grid, found, settings) if keeps_fit else None
-        return Scores(loss, report.gap, solve_status(report, settings, valid), fit)
+        return scores._replace(last_fit=fit)
 
     extras = Extras(fitted=fold.rows is None, last_point=keeps_fit)
-    return attempt(
-        problem, Request(data, units, grid, settings, extras), describe, earlier, is_split
-    )
+    request = Request(data, units, grid, settings, extras, end=lane.end)
+    return attempt(problem, request, describe, earlier, is_split)
 
 
 def _held_out_loss(problem: Problem, units: Units, solution: Solution, fold: _Fold) -> Array:

@@ -93,7 +93,7 @@ def descend_blocks(
 
         is_over = progress.is_stalled_after(steps // _SWEEPS_PER_CHECK)
         is_over |= steps >= entry(segment.budgets, row)
-        is_over |= count(penalty.selected(coef)) > segment.most_selected
+        is_over |= segment.is_exceeded(problem, coef, row)
         block = SegmentSolutions(put(solutions, row, coef), put(all_steps, row, steps), row + 1)
         return block, coef, jnp.where(is_over, 0, end)
 

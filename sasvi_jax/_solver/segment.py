@@ -52,8 +52,13 @@ class Segment(NamedTuple):
     length: Int[Array, ""]
     tol: Scalar
     damping: Scalar
-    most_selected: Int[Array, ""]  # the segment ends soon after the support passes this
+    most_selected: Int[Array, " b"] | None  # the segment ends soon after the support passes this
     has_all: Bool[Array, ""]  # whether the working set holds every feature
+
+    def is_exceeded(self, problem: Problem, coef: Small, row: Int[Array, ""]) -> Bool[Array, ""]:
+        if self.most_selected is None:
+            return jnp.bool_(False)
+        return count(problem.penalty.selected(coef)) > entry(self.most_selected, row)
 
 
 class SegmentSolutions(NamedTuple):
@@ -109,7 +114,7 @@ def _end(problem: Problem, segment: Segment, start: Iterate, walk: Walk) -> Int[
         return segment.length
     spare = start.coef.size - count(start.coef != 0)
     is_used_up = ~segment.has_all & (walk.steps.sum() > _TURNOVER * spare.astype(problem.dtype))
-    is_used_up |= count(problem.penalty.selected(walk.coef)) > segment.most_selected
+    is_used_up |= segment.is_exceeded(problem, walk.coef, walk.row)
     return jnp.where(is_used_up, jnp.minimum(segment.length, walk.row + 1), segment.length)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Float
 
 import sasvi_jax as sj
 from sasvi_jax._execution.threads import map_on_threads
@@ -16,10 +16,8 @@ from sasvi_jax._inputs.cost import announce_fit
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.settings import check_settings
 from sasvi_jax._problem.data import Data
-from sasvi_jax._selection.fold_scores import Scores, most_held_out, score_folds
+from sasvi_jax._selection.fold_scores import Scores, most_held_out, scores_and_fits, validation_of
 from sasvi_jax.estimators._training_set import Folds, TrainingSet
-
-Table = Float[np.ndarray, "L folds *targets"]
 
 
 class Settings(NamedTuple):
@@ -74,8 +72,8 @@ def cross_validate(
     alphas: Float[np.ndarray, "L *targets"],
     folds: Folds,
     workers: int | None,
-) -> tuple[Table, Int[np.ndarray, "L folds *targets"], Table]:
-    """The held-out loss, the status and the gap of each fit."""
+) -> Scores:
+    """With the axes (L, folds, *targets). Those of the outlook start with one of length 1."""
     held_out = most_held_out(folds[1])
 
     def of_target(y: Any, alphas: Any) -> Scores:
@@ -87,7 +85,8 @@ def cross_validate(
         scores = jax.device_get(map_on_threads(of_target, 0, arguments, workers=workers))
     else:
         scores = _by_fold(data, settings, alphas, folds, held_out, workers)
-    return scores.loss.T, scores.status.T, scores.gap.T
+    outlook = jax.tree.map(lambda field: field[..., None], scores.outlook)
+    return jax.tree.map(np.transpose, scores._replace(outlook=outlook, last_fit=None))
 
 
 def solve_as_a_fold(
@@ -103,7 +102,7 @@ def _scores(data: TrainingSet, settings: Settings, alphas: Any, folds: Any, held
     checked = _checked(data, settings)
     limits = check_settings(checked, tol=settings.tol, max_steps=settings.max_steps)
     announce_fit(checked, alphas.size, limits, len(folds[0]))
-    return score_folds(checked, alphas, limits, folds, held_out=held_out)[0]
+    return scores_and_fits(validation_of(checked, limits, folds), alphas, held_out)
 
 
 def _by_fold(

@@ -16,8 +16,10 @@ from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping
 
 from sasvi_jax._execution.memory import require_memory
 from sasvi_jax._fit.grid_ends import falls_beyond
+from sasvi_jax._selection.fold_scores import Scores
 from sasvi_jax.estimators import _programs
 from sasvi_jax.estimators._base import Fit, warn, workers_for
+from sasvi_jax.estimators._further import Grids, further_down, mean_and_error
 from sasvi_jax.estimators._grid import GridModel
 from sasvi_jax.estimators._training_set import Folds, TrainingSet, unpenalized
 
@@ -73,41 +75,51 @@ class CrossValidatedModel(GridModel):
                 "ask for a shorter grid, or fit fewer targets at a time",
                 on_host=True,
             )
-        grids = np.array([self._grid(data, ratio) for ratio in ratios])
-        shown = grids if isinstance(self.alphas, Integral) and len(grids) > 1 else grids[0]
-        if targets and isinstance(self.alphas, Integral):
-            shown = np.moveaxis(shown, -1, 0)
-        elif targets:
-            grids = np.repeat(grids[..., None], len(data.y), axis=-1)
-        runs = [
-            self._along_grid(
-                _programs.cross_validate, data, ratio, grid, folds, workers_for(self.n_jobs)
-            )
-            for ratio, grid in zip(ratios, grids, strict=True)
-        ]
-        losses, status, gap = jax.tree.map(lambda *fields: np.stack(fields), *runs)
-        if not np.isfinite(losses).all():
+        grids = np.moveaxis([self._grid(data, ratio) for ratio in ratios], 1, -1)
+        shown, is_automatic = grids[0], isinstance(self.alphas, Integral)
+        if targets and not is_automatic:
+            grids = np.repeat(grids[:, None], len(data.y), axis=1)
+        score = partial(self._score_grids, data, folds, ratios)
+        scores, is_short = score(grids), None
+        if not np.isfinite(scores.loss).all():
             raise ValueError(f"X, y, alphas or a weight is too large or small for {data.y.dtype}")
-        self._report(status, gap, "A fit in cross-validation", data)
+        if is_automatic:
+            grids, scores, is_short = further_down(score, grids, scores)
+            shown = np.moveaxis(grids, 0, -2) if len(grids) > 1 else grids[0]
+        self._report(scores.status, scores.gap, "A fit in cross-validation", data)
 
-        self.alphas_ = shown
+        self.alphas_, losses = shown, np.asarray(scores.loss)
         if targets:
-            grids, losses = (np.moveaxis(each, -1, 0) for each in (grids, losses))
+            grids, losses = grids.swapaxes(0, 1), losses.swapaxes(0, 1)
             choices = zip(*map(partial(_choose, ratios), grids, losses), strict=True)
-            self.l1_ratio_, self.alpha_, self.alpha_1se_, is_short = map(np.array, choices)
-            losses, fit = np.array([x.squeeze() for x in losses]), self._solve_each_target(data)
+            self.l1_ratio_, self.alpha_, self.alpha_1se_, falls = map(np.array, choices)
+            losses, fit = np.array([x.mT.squeeze() for x in losses]), self._solve_each_target(data)
         else:
-            self.l1_ratio_, self.alpha_, self.alpha_1se_, is_short = _choose(ratios, grids, losses)
-            losses, fit = losses.squeeze(), self._solve_as_a_fold(data, folds)
-        if np.any(is_short):
-            remedy = "lower eps" if isinstance(self.alphas, Integral) else "add lower alphas"
+            self.l1_ratio_, self.alpha_, self.alpha_1se_, falls = _choose(ratios, grids, losses)
+            losses, fit = losses.mT.squeeze(), self._solve_as_a_fold(data, folds)
+        if np.any(is_short := falls if is_short is None else falls & is_short):
+            remedy = "lower eps" if is_automatic else "add lower alphas"
             whose = f" for {np.sum(is_short)} of {np.size(is_short)} targets" * len(targets)
             warn(f"The held-out loss is still falling at the least alpha{whose}: {remedy}.")
         return losses, fit
 
+    def _score_grids(
+        self, data: TrainingSet, folds: Folds, ratios: Float[np.ndarray, " R"], grids: Grids
+    ) -> Scores:
+        """With the axes (R, *targets, folds, L). An alpha of NaN costs nothing."""
+        score = partial(self._along_grid, _programs.cross_validate, data)
+        runs = [
+            score(ratio, grid.T, folds, workers_for(self.n_jobs))
+            for ratio, grid in zip(ratios, grids, strict=True)
+        ]
+        scores = jax.tree.map(lambda *fields: np.stack([field.T for field in fields]), *runs)
+        return scores._replace(outlook=jax.tree.map(lambda field: field[..., -1], scores.outlook))
+
     def _solve_as_a_fold(self, data: TrainingSet, folds: Folds) -> Fit:
         # As many alphas as the folds had, so that their program serves.
-        length = np.count_nonzero((np.atleast_2d(self.alphas_)[0] == 0) == (self.alpha_ == 0))
+        length = self.alphas
+        if not isinstance(length, Integral):
+            length = np.count_nonzero((self.alphas_ == 0) == (self.alpha_ == 0))
         own, alpha = (data, self.alpha_) if self.alpha_ else (unpenalized(data), 1.0)
         alphas, settings = (
             np.full(length, alpha, data.y.dtype),
@@ -132,13 +144,11 @@ class CrossValidatedModel(GridModel):
 def _choose(
     ratios: Float[np.ndarray, " R"],
     grids: Float[np.ndarray, "R L"],
-    losses: Float[np.ndarray, "R L folds"],
+    losses: Float[np.ndarray, "R folds L"],
 ) -> tuple[Any, Any, Any, Any]:
     """The best l1_ratio and alpha, the alpha within one standard error, and a short grid."""
-    # Folds count equally, as in scikit-learn; `sj.cross_validate` weights them by size.
-    mean = losses.mean(axis=-1)
+    mean, error = mean_and_error(losses)
     row, best = np.unravel_index(mean.argmin(), mean.shape)
-    standard_error = losses[row, best].std() / np.sqrt(max(1, losses.shape[-1] - 1))
-    sparse = grids[row, mean[row] <= mean[row, best] + standard_error].max()
+    sparse = grids[row, mean[row] <= mean[row, best] + error[row, best]].max()
     is_short = grids[row].all() and falls_beyond(grids[row], mean[row])
     return float(ratios[row]), float(grids[row, best]), float(sparse), is_short

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from sklearn.utils import check_array
 
 from sasvi_jax._inputs.arrays import static_count
+from sasvi_jax._inputs.folds import split_counts
 from sasvi_jax._inputs.groups import check_groups
 from sasvi_jax._problem.data import Groups
 from sasvi_jax.estimators._padding import (
@@ -105,12 +106,9 @@ def checked_sample_weight(sample_weight: Any, n: int) -> Float[np.ndarray, " n"]
 
 
 def fold_counts(splits: Iterable[tuple[Any, Any]], n: int, data: TrainingSet) -> Folds:
-    """How often each row occurs in each fold's training part, and in its held-out part."""
-    samples, rows = np.arange(n), len(data.sample_weight)
-    counts = np.array(
-        [[np.bincount(samples[part], minlength=rows) for part in split] for split in splits],
-        dtype=data.y.dtype,
-    )
+    """The first `n` rows are the samples, and the others padding."""
+    padding = (0, 0), (0, 0), (0, len(data.sample_weight) - n)
+    counts = np.pad(split_counts(splits, n), padding).astype(data.y.dtype)
     if not len(counts):
         raise ValueError("cv gave no splits; a generator of splits is used up after one fit")
     for fold, part in np.argwhere(counts @ data.sample_weight == 0):

@@ -113,7 +113,7 @@ def follow_path(
         miss = reported_miss(small, point.coef, lam, end.inflation)
         report = Report(None, intercept, gap, n_kept, steps, n_nonzero, n_selected, miss)
         out = write(out, entry(inputs.rows, position), end.support, report)
-        is_over = inputs.must_stop(n_selected) | inputs.is_lost(miss) & (position >= 0)
+        is_over = inputs.must_stop(n_selected, position) | inputs.is_lost(miss) & (position >= 0)
         position = jnp.where(is_over, length, position + ~end.is_stuck)
         return position, end, kept, out
 

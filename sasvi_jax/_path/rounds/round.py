@@ -154,7 +154,7 @@ def _solve(
             intercepts=working.loss.intercept(fitted),
             n_nonzero=count(coef != 0),
             n_selected=None
-            if sizes.max_features is None
+            if segment.most_selected is None
             else count(working.penalty.selected(coef)),
             compacted=None if places is None else compact(coef, members, places),
         )

@@ -57,7 +57,8 @@ def solve_in_rounds(
     sizes = plan_sizes(first, total, one_size, newton_follows=following == "newton")
     is_shared = batch.shares(lambda inputs: inputs.problem.design)
     schedule = plan_schedule(problem, sizes, total, is_shared, backend)
-    capacity, outgrows = sizes.capacities[-1], can_outgrow(problem, total, sizes.max_features)
+    capacity = sizes.capacities[-1]
+    outgrows = can_outgrow(problem, total, batch.whole.settings.max_features)
     rounds = _Rounds(
         partial(take_round, sizes=sizes, backend=backend.for_lanes(schedule.width)),
         partial(wants_round, capacity if outgrows else None, sizes.patience),

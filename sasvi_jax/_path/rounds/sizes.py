@@ -39,7 +39,6 @@ class Sizes(NamedTuple):
     capacities: tuple[int, ...]  # the sizes that a working set can have
     block: int  # λ's in a round
     probes: int  # how many of them are multiplied with all of X
-    max_features: int | None
     patience: int | None  # the steps on one λ after which the next stage takes the lane over
 
 
@@ -55,7 +54,7 @@ def plan_sizes(inputs: PathInputs, lanes: int, one_size: bool, newton_follows: b
     block = min(inputs.lambdas.size, LONG_BLOCK if is_linear else _SHORT_BLOCK)
     probes = block if settings.rule == "none" else min(block, PROBES)
     patience = _SWEEPS_BEFORE_NEWTON if newton_follows else None
-    return Sizes(capacities, block, probes, settings.max_features, patience)
+    return Sizes(capacities, block, probes, patience)
 
 
 def _capacities(problem: Problem, lanes: int, max_features: int | None) -> tuple[int, ...]:

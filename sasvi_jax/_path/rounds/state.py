@@ -117,7 +117,7 @@ def advance(inputs: PathInputs, state: PathState, outcome: Outcome) -> tuple[Pat
     retries = failed & (is_worse | ~gives_up)
     finished = jnp.where(retries, 0, jnp.maximum(outcome.certified, 1))
 
-    is_over = inputs.must_stop(inputs.n_selected(problem, point.coef))
+    is_over = inputs.must_stop(inputs.n_selected(problem, point.coef), state.done + finished - 1)
     is_over |= jnp.any(is_lost & (jnp.arange(is_lost.size) < finished))
 
     more = jnp.maximum(_DAMPING_FACTOR * state.damping, _DAMPING_FACTOR * eps)

@@ -39,7 +39,7 @@ class Plan(NamedTuple):
 
 
 def plan_round(inputs: PathInputs, state: PathState, sizes: Sizes) -> Plan:
-    problem, settings = inputs.problem, inputs.settings
+    problem, settings, end = inputs.problem, inputs.settings, inputs.end
     lambdas = window(inputs.lambdas, state, sizes.block)
     rows = jnp.arange(sizes.block, dtype=jnp.int32)
     anchor = make_anchor(problem, state.anchor, state.lam, state.null)
@@ -71,9 +71,7 @@ def plan_round(inputs: PathInputs, state: PathState, sizes: Sizes) -> Plan:
         length=length,
         tol=settings.tol,
         damping=state.damping,
-        most_selected=jnp.int32(
-            sizes.capacities[-1] if sizes.max_features is None else sizes.max_features
-        ),
+        most_selected=None if end is None else window(end.most_selected, state, sizes.block),
         has_all=capacities[tier] >= all_places(problem),
     )
     return Plan(segment, priority, tier, arrival, falls)

@@ -78,8 +78,9 @@ def guarded_scan(
             tally.progress.after(left(gap, miss), value, inputs.negligible(gap, state.point.loss)),
         )
 
-    def next_lambda(state: Any, lam: Scalar) -> tuple[Any, Solution]:
-        is_over = ~inputs.valid | inputs.must_stop(inputs.n_selected(problem, state.point.coef))
+    def next_lambda(state: Any, row: tuple[Scalar, Count]) -> tuple[Any, Solution]:
+        (lam, position), n_selected = row, inputs.n_selected(problem, state.point.coef)
+        is_over = ~inputs.valid | inputs.must_stop(n_selected, position - 1)
         budget, zero = jnp.where(is_over, 0, settings.max_steps), jnp.int32(0)
         tally = _Tally(state, jnp.inf * lam, 0 * lam, zero, zero, no_progress(lam.dtype))
 
@@ -95,7 +96,8 @@ def guarded_scan(
         state, gap, miss, n_kept, n_steps, _ = tally
         return state, describe(inputs, state.point, gap, miss, n_kept, n_steps)
 
-    return lax.scan(next_lambda, loops.varying_like(first, inputs), inputs.lambdas)[1]
+    rows = inputs.lambdas, jnp.arange(inputs.lambdas.size, dtype=jnp.int32)
+    return lax.scan(next_lambda, loops.varying_like(first, inputs), rows)[1]
 
 
 def kept_by_rule(inputs: PathInputs, anchor: Anchor, this: Try) -> Bool[Array, " p"]:
