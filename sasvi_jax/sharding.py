@@ -15,7 +15,7 @@ from sasvi_jax._execution.collectives import Shards
 from sasvi_jax._execution.program import program, runs_on_cpu
 from sasvi_jax._execution.transfer import own_copy
 from sasvi_jax._fit.diagnosis import report_status
-from sasvi_jax._fit.result import PathResult
+from sasvi_jax._fit.result import PathResult, with_model
 from sasvi_jax._fit.run import fit
 from sasvi_jax._inputs.arrays import (
     check_choice,
@@ -25,6 +25,7 @@ from sasvi_jax._inputs.arrays import (
     working_dtype,
 )
 from sasvi_jax._inputs.data import check_data
+from sasvi_jax._inputs.fitted import fitted_model
 from sasvi_jax._inputs.model import check_response
 from sasvi_jax._inputs.options import (
     LossName,
@@ -105,7 +106,7 @@ def paths_over_responses(
     result = _fit_responses(data, responses, lambdas, settings, mesh=mesh, along=along)
     result = jax.tree.map(lambda field: _trim(field, len(Y), 0, mesh), result)
     report_status(data, result.status, result.gap, settings, stacklevel=2)
-    return result
+    return with_model(result, fitted_model(loss, model))
 
 
 def path_over_features(
@@ -161,7 +162,7 @@ def path_over_features(
         coef=_trim(result.coef, columns, 1, mesh), n_kept=jnp.minimum(result.n_kept, columns)
     )
     report_status(data, result.status, result.gap, settings, stacklevel=2)
-    return result
+    return with_model(result, fitted_model(loss, model))
 
 
 @partial(program, static=("mesh", "along"))

@@ -12,6 +12,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
+from sasvi_jax._derivative.cut_off import nan_tangent
 from sasvi_jax._derivative.linear import Linearisation, Unknowns, solve_linearised
 from sasvi_jax._execution.indexing import take
 from sasvi_jax._execution.loops import varying_like
@@ -100,6 +101,11 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
             (tangents[0].loss, shift),
         )
         report = report._replace(intercept=intercept)
+    if settings.max_nonzero is not None:  # the conditions hold only on the whole support
+        is_cut = solution.report.n_nonzero > settings.max_nonzero
+        moved = nan_tangent(is_cut[:, None], moved)
+        if problem.loss.fit_intercept:
+            report = report._replace(intercept=nan_tangent(is_cut, report.intercept))
     if not extras.fitted:
         solution = solution._replace(report=solution.report._replace(fitted=None))
         report = report._replace(fitted=None)

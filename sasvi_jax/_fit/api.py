@@ -2,10 +2,11 @@
 
 from typing import Any, Unpack, overload
 
-from sasvi_jax._fit.result import CompactResult, PathResult
+from sasvi_jax._fit.result import CompactResult, PathResult, as_guess
 from sasvi_jax._fit.run import run_fit
 from sasvi_jax._inputs.arrays import positive_array
 from sasvi_jax._inputs.data import check_data
+from sasvi_jax._inputs.fitted import fitted_model
 from sasvi_jax._inputs.options import (
     FitOptions,
     ModelOptions,
@@ -106,7 +107,7 @@ def lasso_path(
         max_features=max_features,
         fallback=fallback,
     )
-    return run_fit(data, check_lambdas(lambdas, data), settings)
+    return run_fit(data, check_lambdas(lambdas, data), settings, fitted_model("squared", model))
 
 
 @overload
@@ -146,7 +147,8 @@ def lasso(
         fixed_steps: as in `lasso_path`.
         max_kept: as in `lasso_path`.
         max_nonzero: as in `lasso_path`.
-        warm_start: a first guess, as coefficients or as a fit. The result is never worse than it.
+        warm_start: a first guess, as coefficients or as a fit of any model. The result is never
+            worse than it, and has the model of this call.
         fallback: as in `lasso_path`.
         **model: the model options of `lasso_path`.
 
@@ -161,12 +163,13 @@ def lasso(
         tol,
         max_steps,
         max_nonzero,
-        warm_start,
+        as_guess(warm_start),
         fixed_steps=fixed_steps,
         max_kept=max_kept,
         fallback=fallback,
     )
-    return run_fit(data, positive_array("lam", lam, (), data.y.dtype), settings)
+    lam = positive_array("lam", lam, (), data.y.dtype)
+    return run_fit(data, lam, settings, fitted_model("squared", model))
 
 
 @overload
@@ -226,7 +229,7 @@ def logistic_path(
         max_features=max_features,
         fallback=fallback,
     )
-    return run_fit(data, check_lambdas(lambdas, data), settings)
+    return run_fit(data, check_lambdas(lambdas, data), settings, fitted_model("logistic", model))
 
 
 @overload
@@ -266,7 +269,7 @@ def logistic(
         fixed_steps: as in `lasso_path`.
         max_kept: as in `lasso_path`.
         max_nonzero: as in `lasso_path`.
-        warm_start: a first guess of the coefficients. The result is never worse than it.
+        warm_start: as in `lasso`.
         fallback: as in `lasso_path`.
         **model: the model options of `lasso_path`.
 
@@ -281,12 +284,13 @@ def logistic(
         tol,
         max_steps,
         max_nonzero,
-        warm_start,
+        as_guess(warm_start),
         fixed_steps=fixed_steps,
         max_kept=max_kept,
         fallback=fallback,
     )
-    return run_fit(data, positive_array("lam", lam, (), data.y.dtype), settings)
+    lam = positive_array("lam", lam, (), data.y.dtype)
+    return run_fit(data, lam, settings, fitted_model("logistic", model))
 
 
 @overload
@@ -350,7 +354,8 @@ def poisson_path(
     Returns:
         A `PathResult` with a row for each λ, or a `CompactResult` if `max_nonzero` is given.
     """
-    data = check_data(X, y, {**model, "offset": offset}, "poisson")
+    options = {**model, "offset": offset}
+    data = check_data(X, y, options, "poisson")
     settings = check_settings(
         data,
         rule,
@@ -363,7 +368,7 @@ def poisson_path(
         max_features=max_features,
         fallback=fallback,
     )
-    return run_fit(data, check_lambdas(lambdas, data), settings)
+    return run_fit(data, check_lambdas(lambdas, data), settings, fitted_model("poisson", options))
 
 
 @overload
@@ -417,14 +422,15 @@ def poisson(
         fixed_steps: as in `lasso_path`.
         max_kept: as in `lasso_path`.
         max_nonzero: as in `lasso_path`.
-        warm_start: a first guess of the coefficients. The result is never worse than it.
+        warm_start: as in `lasso`.
         fallback: as in `lasso_path`.
         **model: the model options of `lasso_path`.
 
     Returns:
         A `PathResult` or a `CompactResult`, without the axis over λ.
     """
-    data = check_data(X, y, {**model, "offset": offset}, "poisson")
+    options = {**model, "offset": offset}
+    data = check_data(X, y, options, "poisson")
     settings = check_settings(
         data,
         rule,
@@ -432,12 +438,13 @@ def poisson(
         tol,
         max_steps,
         max_nonzero,
-        warm_start,
+        as_guess(warm_start),
         fixed_steps=fixed_steps,
         max_kept=max_kept,
         fallback=fallback,
     )
-    return run_fit(data, positive_array("lam", lam, (), data.y.dtype), settings)
+    lam = positive_array("lam", lam, (), data.y.dtype)
+    return run_fit(data, lam, settings, fitted_model("poisson", options))
 
 
 def multitask_lasso_path(
@@ -488,7 +495,7 @@ def multitask_lasso_path(
         max_features=max_features,
         fallback=fallback,
     )
-    return run_fit(data, check_lambdas(lambdas, data), settings)
+    return run_fit(data, check_lambdas(lambdas, data), settings, fitted_model("multitask", model))
 
 
 def multitask_lasso(
@@ -518,7 +525,7 @@ def multitask_lasso(
         max_steps: as in `lasso_path`.
         fixed_steps: as in `lasso_path`.
         max_kept: as in `lasso_path`.
-        warm_start: a first guess of the coefficients. The result is never worse than it.
+        warm_start: as in `lasso`.
         fallback: as in `lasso_path`.
         **model: the model options of `lasso_path`.
 
@@ -533,9 +540,10 @@ def multitask_lasso(
         tol,
         max_steps,
         None,
-        warm_start,
+        as_guess(warm_start),
         fixed_steps=fixed_steps,
         max_kept=max_kept,
         fallback=fallback,
     )
-    return run_fit(data, positive_array("lam", lam, (), data.y.dtype), settings)
+    lam = positive_array("lam", lam, (), data.y.dtype)
+    return run_fit(data, lam, settings, fitted_model("multitask", model))

@@ -15,6 +15,7 @@ from sasvi_jax._execution.program import program
 from sasvi_jax._fit.intercept import with_callers_intercept
 from sasvi_jax._inputs.arrays import require, require_finite, shaped_array
 from sasvi_jax._inputs.data import check_data, check_estimate
+from sasvi_jax._inputs.fitted import DEFAULT_LOSS, as_fitted
 from sasvi_jax._inputs.options import LossName, ModelOptions
 from sasvi_jax._inputs.settings import default_tol
 from sasvi_jax._path.solution import Report
@@ -38,7 +39,7 @@ def duality_gap(
     lam: Any,
     *,
     intercept: Any = None,
-    loss: LossName = "squared",
+    loss: LossName = DEFAULT_LOSS,
     **model: Unpack[ModelOptions],
 ) -> Float[Array, ""]:
     """Bound how far any coefficients are from optimal, as the `gap` of a result does.
@@ -50,7 +51,8 @@ def duality_gap(
     Args:
         X: dense or sparse, of shape (n, p).
         y: of shape (n,).
-        coef: of shape (p,), from any solver. Use `jax.vmap` for a path.
+        coef: of shape (p,), from any solver, or the result of one fit, which brings its loss and
+            its options but for the arrays. Use `jax.vmap` for a path.
         lam: the λ of `lasso_path`'s objective, which is n times scikit-learn's `alpha`.
         intercept: the one that goes with `coef` under `fit_intercept`. The default is the best.
         loss: "squared", "logistic", "poisson", or "multitask" for a y of shape (n, T).
@@ -63,7 +65,8 @@ def duality_gap(
         >>> round(float(duality_gap([[1.0, 0.0], [0.0, 1.0]], [3.0, 1.0], [0.0, 0.0], 1.5)), 3)
         0.25
     """
-    data, coef, lam = check_estimate(check_data(X, y, model, loss), coef, lam=lam)
+    name, options = as_fitted("coef", coef, loss, model)
+    data, coef, lam = check_estimate(check_data(X, y, options, name), coef, lam=lam)
     if intercept is not None:
         intercept = shaped_array("intercept", intercept, data.coef_shape[1:], data.y.dtype)
         require_finite("intercept", intercept)

@@ -15,9 +15,10 @@ from sasvi_jax._fit.attempts import Outcome, attempt, is_any_left, with_fallback
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.grid import DEFAULT_LENGTH, default_grid
 from sasvi_jax._fit.intercept import with_callers_intercept
-from sasvi_jax._fit.result import CompactResult, PathResult, Status
+from sasvi_jax._fit.result import CompactResult, PathResult, Status, with_model
 from sasvi_jax._fit.shared_design import with_shared_design
 from sasvi_jax._fit.stopping import held_from_the_stop
+from sasvi_jax._inputs.fitted import FittedModel
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._path.inputs import Request, is_valid
 from sasvi_jax._path.solution import Attempt, Report, Solution
@@ -28,12 +29,12 @@ from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.units import Units
 
 
-def run_fit(data: Data, lambdas: Any, settings: Settings) -> Any:
+def run_fit(data: Data, lambdas: Any, settings: Settings, model: FittedModel | None = None) -> Any:
     if settings.fixed_steps and lambdas is None and data.model.may_have_unpenalised:
         raise ValueError("fixed_steps needs lambdas if a penalty_weight may be 0: see lambda_grid")
     result = fit(data, lambdas, settings)
     report_status(data, result.status, result.gap, settings, stacklevel=3, n_kept=result.n_kept)
-    return result
+    return with_model(result, model)
 
 
 def fit(
@@ -92,6 +93,8 @@ def as_result(
     valid = is_valid(problem, grid, settings) & problem.shards.all(fits)
     status = solve_status(report, settings, valid, is_left)
     if is_stopped is not None:
+        if indices is not None:  # the solution that such a row holds may have been cut off
+            is_stopped &= status != Status.OVERFLOW.value
         status = jnp.where(is_stopped, Status.STOPPED.value, status)
     gap = jnp.where(status == Status.OVERFLOW.value, jnp.inf, report.gap)
     converged = status == Status.CONVERGED.value

@@ -90,9 +90,13 @@ def shaped_array(
     return cast(array, dtype)
 
 
+def is_result(value: Any) -> bool:
+    return type(value).__module__ == "sasvi_jax._fit.result"
+
+
 def coefficients(name: str, value: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     """An array of them, or the result of one fit, dense or compact."""
-    if type(value).__module__ == "sasvi_jax._fit.result":
+    if is_result(value):
         if value.lambdas.ndim:
             raise ValueError(f"{name} must be one fit, not a path or a batch; take one row of it")
         value = value.to_dense() if hasattr(value, "to_dense") else value.coef

@@ -5,8 +5,9 @@ from typing import Any, Unpack
 
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._inputs.arrays import positive_array
+from sasvi_jax._inputs.arrays import coefficients, positive_array
 from sasvi_jax._inputs.data import check_data, check_design_values
+from sasvi_jax._inputs.fitted import DEFAULT_LOSS, as_fitted
 from sasvi_jax._inputs.options import LossName, ModelOptions, RuleName
 from sasvi_jax._problem.data import Data
 from sasvi_jax._screening.point import ScreeningPoint
@@ -45,7 +46,7 @@ def sasvi_bounds(
     lam1: Any,
     lam2: Any,
     *,
-    loss: LossName = "squared",
+    loss: LossName = DEFAULT_LOSS,
     **model: Unpack[ModelOptions],
 ) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
     """Bound ⟨xⱼ, θ⟩ and ⟨−xⱼ, θ⟩ at the dual optimum θ of `lam2`, for each feature.
@@ -61,7 +62,8 @@ def sasvi_bounds(
     Args:
         X: dense or sparse, of shape (n, p).
         y: of shape (n,).
-        coef: any estimate of the solution at `lam1`, exact or not.
+        coef: any estimate of the solution at `lam1`, exact or not. The result of a fit brings its
+            loss and its options, but for the arrays.
         lam1: the λ that `coef` belongs to.
         lam2: the λ to screen for.
         loss: "squared", "logistic", "poisson", or "multitask" for a y of shape (n, T).
@@ -70,7 +72,7 @@ def sasvi_bounds(
     Returns:
         `(u_plus, u_minus)`, each of shape (p,).
     """
-    return _at(_checked(X, y, model, loss), coef, lam1).bounds(lam2)
+    return _at(X, y, coef, lam1, loss, model).bounds(lam2)
 
 
 def screen(
@@ -81,7 +83,7 @@ def screen(
     lam2: Any,
     *,
     rule: RuleName = "sasvi",
-    loss: LossName = "squared",
+    loss: LossName = DEFAULT_LOSS,
     **model: Unpack[ModelOptions],
 ) -> Bool[Array, " p"]:
     """Find the features that `rule` cannot prove to be zero at `lam2`.
@@ -92,7 +94,8 @@ def screen(
     Args:
         X: dense or sparse, of shape (n, p).
         y: of shape (n,).
-        coef: any estimate of the solution at `lam1`, exact or not.
+        coef: any estimate of the solution at `lam1`, exact or not. The result of a fit brings its
+            loss and its options, but for the arrays.
         lam1: the λ that `coef` belongs to.
         lam2: the λ to screen for.
         rule: "sasvi", "gap_safe", "strong" or "none", and for the squared loss also "safe", "dpp"
@@ -103,7 +106,7 @@ def screen(
     Returns:
         A mask of shape (p,) that is true for each feature to keep.
     """
-    return _at(_checked(X, y, model, loss), coef, lam1).keep(lam2, rule=rule)
+    return _at(X, y, coef, lam1, loss, model).keep(lam2, rule=rule)
 
 
 def sure_removal(
@@ -112,7 +115,7 @@ def sure_removal(
     coef: Any,
     lam1: Any,
     *,
-    loss: LossName = "squared",
+    loss: LossName = DEFAULT_LOSS,
     **model: Unpack[ModelOptions],
 ) -> Float[Array, " p"]:
     """For each feature, find a λ_s such that it is zero for every λ in (λ_s, `lam1`].
@@ -123,7 +126,8 @@ def sure_removal(
     Args:
         X: dense or sparse, of shape (n, p).
         y: of shape (n,).
-        coef: any estimate of the solution at `lam1`, exact or not.
+        coef: any estimate of the solution at `lam1`, exact or not. The result of a fit brings its
+            loss and its options, but for the arrays.
         lam1: the λ that `coef` belongs to.
         loss: "squared", "logistic" or "multitask".
         **model: the model options of `lasso_path`.
@@ -131,7 +135,7 @@ def sure_removal(
     Returns:
         λ_s, of shape (p,). It is `lam1` where nothing can be promised.
     """
-    return _at(_checked(X, y, model, loss), coef, lam1).sure_removal()
+    return _at(X, y, coef, lam1, loss, model).sure_removal()
 
 
 def _checked(X: Any, y: Any, model: Mapping[str, Any], loss: str) -> Data:
@@ -140,6 +144,11 @@ def _checked(X: Any, y: Any, model: Mapping[str, Any], loss: str) -> Data:
     return data
 
 
-def _at(data: Data, coef: Any, lam1: Any) -> ScreeningPoint:
+def _at(
+    X: Any, y: Any, coef: Any, lam1: Any, loss: str, model: Mapping[str, Any]
+) -> ScreeningPoint:
+    loss, model = as_fitted("coef", coef, loss, model)
+    data = _checked(X, y, model, loss)
+    coef = coefficients("coef", coef, data.coef_shape, data.y.dtype)
     lam1 = positive_array("lam1", lam1, (), data.y.dtype)  # an error calls it by its name here
     return make_screener(data, is_kept=False).at(coef, lam1)

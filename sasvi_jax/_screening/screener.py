@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from sasvi_jax._execution.program import program
 from sasvi_jax._execution.transfer import aligned, own_copy
-from sasvi_jax._inputs.arrays import positive_array, require_finite, shaped_array
+from sasvi_jax._inputs.arrays import is_result, positive_array, require_finite, shaped_array
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import DenseDesign
@@ -61,6 +61,11 @@ class Screener:
         problem, by_task = self._problem, self._units.y_shift.shape
         if jnp.ndim(problem.valid):
             raise ValueError("this is a batch of screeners: call `at` under jax.vmap")
+        if is_result(coef):
+            raise TypeError(
+                "coef must be an array, since a screener has a model of its own: pass the result's "
+                "coefficients, or give the result to screen, sasvi_bounds or sure_removal"
+            )
         by_feature = problem.width // problem.loss.tasks, *by_task
 
         def checked(name: str, value: Any, shape: tuple[int, ...]) -> Any:

@@ -1,7 +1,6 @@
 """Takes the shrinkage off a support, up to the relaxed Lasso."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar, Unpack
 
 import jax
@@ -11,11 +10,12 @@ from jaxtyping import Array, Float, Int
 
 from sasvi_jax._execution.program import program
 from sasvi_jax._fit.diagnosis import report_refit
-from sasvi_jax._fit.result import CompactResult, PathResult, Status
+from sasvi_jax._fit.result import CompactResult, PathResult, Status, status_to_heed, with_model
 from sasvi_jax._fit.run import fit
 from sasvi_jax._inputs.arrays import require, shaped_array
 from sasvi_jax._inputs.cost import announce_fit
 from sasvi_jax._inputs.data import check_data
+from sasvi_jax._inputs.fitted import DEFAULT_LOSS, as_fitted, changed_model
 from sasvi_jax._inputs.options import LossName, ModelOptions
 from sasvi_jax._inputs.settings import Settings, check_settings
 from sasvi_jax._path.solution import compact
@@ -25,9 +25,10 @@ from sasvi_jax._problem.iterate import evaluate
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon
 from sasvi_jax._problem.penalty import L1Penalty
-from sasvi_jax._selection.intercept import as_fitted, either_way, has_intercept
 
 Result = TypeVar("Result", PathResult, CompactResult)
+_ROW_ARRAYS = "sample_weight", "offset"
+_UNPENALISED = *_ROW_ARRAYS, "fit_intercept", "positive"  # the options that shape the second fit
 
 
 def refit(
@@ -35,7 +36,7 @@ def refit(
     y: Any,
     result: Result,
     gamma: Any = 0.0,
-    loss: LossName = "squared",
+    loss: LossName = DEFAULT_LOSS,
     **model: Unpack[ModelOptions],
 ) -> Result:
     """Fit each support of `result` again without its penalty, and mix the two solutions.
@@ -48,9 +49,10 @@ def refit(
         y: its response.
         result: one fit or one path, dense or compact. Use `jax.vmap` for a batch.
         gamma: the share of the penalised solution, in [0, 1].
-        loss: the loss of the fit.
-        **model: the model options of the fit. `positive` still holds. If `fit_intercept` is left
-            out, it is on where `result` has an intercept, and `jit` compiles both ways.
+        loss: that of `result`, which knows it.
+        **model: the `sample_weight` and the `offset` of the fit, if it had them. The other options
+            are those of `result`, and `positive` still holds. You may change `fit_intercept` and
+            `positive`, or add weights or an offset.
 
     Returns:
         A result of the same type. Its `gap` is NaN, since it solves no Lasso. `converged` says that
@@ -63,10 +65,12 @@ def refit(
         >>> sj.refit(X, y, sj.lasso(X, y, 2.0)).coef.tolist()
         [3.0, 0.0]
     """
-    data = check_data(X, y, model, loss)
     if not isinstance(result, PathResult | CompactResult) or result.lambdas.ndim > 1:
         raise TypeError("result must be one fit or one path; use jax.vmap for a batch")
-    is_compact = isinstance(result, CompactResult)
+    name, options = as_fitted(
+        "result", result, loss, model, needs=_ROW_ARRAYS, may_change=_UNPENALISED
+    )
+    data, is_compact = check_data(X, y, options, name), isinstance(result, CompactResult)
     shape = (result.n_features,) if is_compact else result.coef.shape[result.lambdas.ndim :]  # type: ignore[attr-defined]
     if shape != data.coef_shape:
         raise ValueError(
@@ -74,24 +78,36 @@ def refit(
         )
     gamma = shaped_array("gamma", gamma, (), data.y.dtype)
     require("gamma", gamma, lambda share: 0 <= share <= 1, "lie in [0, 1]")
-    data, is_open = as_fitted(data, result, model)
+    status_to_heed(result)
     settings = check_settings(data, rule="none")
     announce_fit(data, result.lambdas.size, settings)
-    relaxed = _refit(data, result, gamma, settings, is_open=is_open)
+    relaxed = _refit(_without_penalty(data), with_model(result, None), gamma, settings)
     report_refit(data, relaxed.status, result.status, stacklevel=2)
-    return relaxed
+    if result.model is None:
+        return relaxed
+    own = {x: value for x, value in options.items() if x in _UNPENALISED}
+    return with_model(relaxed, changed_model(result.model, own))
 
 
-@partial(program, static=("is_open",))
-def _refit(data: Data, result: Any, gamma: Scalar, settings: Settings, is_open: bool) -> Any:
+def _without_penalty(data: Data) -> Data:
+    """So that fits which differ only in their penalties share a program."""
+    model = replace(
+        data.model,
+        penalty_weight=None,
+        l1_ratio=None,
+        penalty=L1Penalty(),
+        may_have_unpenalised=True,
+    )
+    return data._replace(model=model)
+
+
+@program
+def _refit(data: Data, result: Any, gamma: Scalar, settings: Settings) -> Any:
     is_compact, is_single = isinstance(result, CompactResult), result.lambdas.ndim == 0
     rows = jax.tree.map(lambda field: field[None], result) if is_single else result
     coef = (rows.to_dense() if is_compact else rows.coef).astype(data.y.dtype)
-    counts = rows.status.astype(jnp.int32), rows.n_steps.astype(jnp.int32)
-    relax = partial(either_way, _relaxed, has_intercept(result)) if is_open else _relaxed
-    coef, intercept, status, n_steps = relax(
-        data, (coef, rows.intercept.astype(coef.dtype), *counts), gamma, settings
-    )
+    before = coef, rows.intercept.astype(coef.dtype), rows.status.astype(jnp.int32)
+    coef, intercept, status, n_steps = _relaxed(data, before, gamma, settings)
     fields = {
         "intercept": intercept,
         "gap": jnp.full_like(rows.gap, jnp.nan),
@@ -112,7 +128,7 @@ def _relaxed(
 ) -> tuple[Array, ...]:
     """Each row's coefficients, intercept, status and steps, from those of the penalised fit."""
 
-    def relax(coef: Array, intercept: Array, status: Array, _: Array) -> tuple[Array, ...]:
+    def relax(coef: Array, intercept: Array, status: Array) -> tuple[Array, ...]:
         free, own = _unpenalised(data, lax.stop_gradient(coef), settings)
         own = jnp.where((gamma == 1) & (own != Status.INVALID_INPUT.value), status, own)
         own = jnp.where((gamma >= 0) & (gamma <= 1), own, Status.INVALID_INPUT.value)
@@ -131,14 +147,8 @@ def _unpenalised(
 ) -> tuple[PathResult, Int[Array, ""]]:
     """The fit that excludes all features off the support, and whether it is a minimum."""
     support = (start != 0).reshape(len(start), -1).any(axis=1)
-    model = replace(
-        data.model,
-        penalty_weight=jnp.where(support, 0, start.dtype.type(jnp.inf)),
-        l1_ratio=None,
-        penalty=L1Penalty(),
-        may_have_unpenalised=True,
-    )
-    data = data._replace(model=model)
+    weight = jnp.where(support, 0, start.dtype.type(jnp.inf))
+    data = data._replace(model=replace(data.model, penalty_weight=weight))
     result = fit(data, jnp.ones((), start.dtype), replace(settings, warm_start=start.ravel()))
 
     # Dependent columns leave a minimum without a certificate, but its gradient shows it.

@@ -46,6 +46,9 @@ class PenalizedLinearModel(BaseEstimator, metaclass=ABCMeta):
     # The solver's tolerance, a gap over the objective at zero, for each unit of `tol`.
     _gap_per_tol: ClassVar[float]
 
+    # `SelectFromModel` reads this. Without it, it keeps only the coefficients above their mean.
+    penalty: ClassVar[str] = "l1"
+
     fit_intercept: bool
     standardize: bool
     positive: bool

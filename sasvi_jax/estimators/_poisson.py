@@ -1,6 +1,6 @@
 """Poisson regression with an ℓ₁ or elastic-net penalty, as scikit-learn estimators."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +10,7 @@ from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags, check_array
 
 from sasvi_jax.estimators._base import Fit, PenalizedLinearModel, precision_of
+from sasvi_jax.estimators._offsets import MISSING_OFFSET, checked_offset, is_scored_without_offset
 from sasvi_jax.estimators._padding import pad_last_axis
 from sasvi_jax.estimators._parameters import (
     CROSS_VALIDATED_POSITIVE_ALPHAS,
@@ -29,11 +30,22 @@ from sasvi_jax.estimators._validation import finite_where_ignored, validate_for_
 class _PoissonModel(RegressorMixin, PenalizedLinearModel):
     _loss = "poisson"
     _gap_per_tol = 1.0
+    _needs_offset = False  # for estimators that were stored before they knew
+
+    # An offset is part of the model, so scikit-learn routes it without being asked.
+    __metadata_request__fit: ClassVar = {"offset": True}
+    __metadata_request__predict: ClassVar = {"offset": True}
+    __metadata_request__score: ClassVar = {"offset": True}
 
     def predict(self, X: Any, offset: Any = None) -> Float[np.ndarray, " n"]:
-        """Return the expected counts, `exp(X @ coef_ + intercept_ + offset)`."""
+        """Return the expected counts, `exp(X @ coef_ + intercept_ + offset)`.
+
+        A fit that had an offset needs one here too. With `offset=0` these are the rates.
+        """
         linear = self._linear_predictor(X)
-        return np.exp(linear if offset is None else linear + _checked_offset(offset, len(linear)))
+        if offset is None and self._needs_offset:
+            raise ValueError(MISSING_OFFSET)
+        return np.exp(linear if offset is None else linear + checked_offset(offset, len(linear)))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Return D², the share of the deviance that is explained, as `PoissonRegressor` does."""
@@ -46,13 +58,16 @@ class _PoissonModel(RegressorMixin, PenalizedLinearModel):
         return tags
 
     def _training_set(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> TrainingSet:
+        if offset is not None and is_scored_without_offset():
+            raise ValueError(MISSING_OFFSET)
         y = check_array(y, ensure_2d=False, dtype=X.dtype, input_name="y")
         if y.min() < 0:
             raise ValueError(f"y must not hold a negative count, but holds {y.min():g}")
         weight = checked_sample_weight(sample_weight, len(y))
         data = training_set(X, y, weight, self.penalty_weight)
-        offset = finite_where_ignored(offset, weight)
-        offset = np.zeros(len(y)) if offset is None else _checked_offset(offset, len(y))
+        given = finite_where_ignored(offset, weight)
+        offset = np.zeros(len(y)) if given is None else checked_offset(given, len(y))
+        self._needs_offset = given is not None
         return data._replace(offset=pad_last_axis(offset.astype(X.dtype), len(data.y)))
 
     def _objective_at_zero(self, data: TrainingSet) -> Float[np.ndarray, ""]:
@@ -171,10 +186,3 @@ class SparsePoissonRegressionCV(_PoissonModel, CrossValidatedModel):
             self.deviance_path_, fit = self._search(data, fold_counts(splits, len(y), data))
             self._store(fit)
         return self
-
-
-def _checked_offset(offset: Any, rows: int) -> Float[np.ndarray, " n"]:
-    offset = check_array(offset, ensure_2d=False, dtype=np.float64, input_name="offset")
-    if offset.shape != (rows,):
-        raise ValueError(f"offset must have shape ({rows},), got {offset.shape}")
-    return offset

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import clone, linear_model
+from sklearn.feature_selection import SelectFromModel
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
     estimator_checks_generator,
@@ -69,6 +70,17 @@ def test_scikit_learn_checks_of_the_other_searches(search):
 )
 def test_feature_names_are_kept_and_checked(estimator):
     check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [*ESTIMATORS, *OTHER_ESTIMATORS, *OTHER_SEARCHES],
+    ids=lambda estimator: type(estimator).__name__,
+)
+def test_select_from_model_keeps_every_nonzero(estimator):
+    fitted = clone(estimator)
+    fitted.coef_ = np.array([5, 0, -0.01, 0.3])
+    assert SelectFromModel(fitted, prefit=True).get_support().tolist() == [True, False, True, True]
 
 
 @pytest.mark.parametrize("prefix", ["", "MultiTask"])

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn import config_context
 from sklearn.linear_model import PoissonRegressor
-from sklearn.metrics import mean_poisson_deviance
-from sklearn.model_selection import KFold
+from sklearn.metrics import d2_tweedie_score, mean_poisson_deviance
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
 
 from sasvi_jax.estimators import SparsePoissonRegression, SparsePoissonRegressionCV
 
@@ -29,6 +31,39 @@ def test_a_row_of_weight_zero_may_have_no_exposure():
     expected = model.fit(X[2:], Y[2:], offset=offset[2:]).coef_
     offset[:2] = -np.inf, np.nan
     assert_allclose(model.fit(X, Y, np.arange(90) >= 2, offset).coef_, expected, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_fit_with_an_offset_needs_one_to_predict():
+    model = SparsePoissonRegression(0.3).fit(X, Y, offset=np.log(EXPOSURE))
+    for call in (lambda: model.predict(X), lambda: model.score(X, Y)):
+        with pytest.raises(ValueError, match="pass offset="):
+            call()
+    assert_allclose(EXPOSURE * model.predict(X, offset=0), model.predict(X, np.log(EXPOSURE)))
+    assert_allclose(model.fit(X, Y).predict(X), model.predict(X, offset=0))
+
+
+@pytest.mark.slow
+def test_a_grid_search_passes_the_offset_or_says_how():
+    offset, model = np.log(EXPOSURE), SparsePoissonRegression(0.3)
+    search = GridSearchCV(model, {"alpha": [30.0, 0.3]}, cv=3)
+    with pytest.raises(ValueError, match="enable_metadata_routing=True"):
+        search.fit(X, Y, offset=offset)
+    with pytest.raises(ValueError, match="enable_metadata_routing=True"):
+        cross_val_score(
+            make_pipeline(model), X, Y, params={"sparsepoissonregression__offset": offset}
+        )
+
+    train, test = next(KFold(3).split(X))
+    means = model.fit(X[train], Y[train], offset=offset[train]).predict(X[test], offset[test])
+    expected = pytest.approx(d2_tweedie_score(Y[test], means, power=1))
+    with config_context(enable_metadata_routing=True):
+        assert search.fit(X, Y, offset=offset).cv_results_["split0_test_score"][1] == expected
+        assert cross_val_score(model, X, Y, cv=3, params={"offset": offset})[0] == expected
+        with pytest.raises(ValueError, match="keep scoring=None"):
+            search.set_params(scoring="neg_mean_poisson_deviance").fit(X, Y, offset=offset)
+    search.set_params(scoring=lambda model, X, _: model.predict(X, offset=0).mean())
+    assert np.isfinite(search.fit(X, Y, offset=offset).best_score_)
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 import json
 import pickle
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -19,6 +20,7 @@ from experiments.config import load_config
 from experiments.paper.config import PaperConfig
 from experiments.paper.results import read_results
 from sasvi_jax import estimators, inference
+from sasvi_jax._inputs.fitted import FittedModel
 from sasvi_jax.tuning import Tuning
 
 STORED = Path(__file__).parent / "v1"
@@ -139,6 +141,21 @@ def test_an_exported_program_takes_and_returns_results(folder):
     for last, whole in zip(program.call(*results), results, strict=True):
         assert type(last) is type(whole)
         jax.tree.map(lambda one, each: assert_array_equal(one, each[-1]), last, whole)
+
+    model = FittedModel("squared", fit_intercept=True)  # as today's fits have it
+    newer = results[0]._replace(model=model), replace(results[1], model=model)
+    for last, whole in zip(program.call(*newer), newer, strict=True):
+        assert last.model is None
+        assert_array_equal(last.intercept, whole.intercept[-1])
+
+
+def test_a_path_without_a_model_gives_the_stored_criteria():
+    path = unpickle(sj.PathResult, FOURTH)
+    assert path.model is None
+    for options in ({"fit_intercept": True}, {}):
+        found = sj.information_criteria(X, Y, path, **options)
+        for name, stored in FOURTH_VALUES["InformationCriteria"].items():
+            assert_allclose(getattr(found, name), stored, rtol=1e-12)
 
 
 @pytest.mark.parametrize(("name", "kind"), [("paper", PaperConfig), ("benchmark", BenchmarkConfig)])

@@ -233,4 +233,6 @@ def test_compact_result_reports_an_overflow_and_keeps_the_largest():
     assert_array_equal(result.converged, ~overflows)
     assert_array_equal(np.isinf(result.gap), overflows)
     smallest_kept = np.sort(np.abs(expected), axis=1)[:, [-limit]]
-    assert_allclose(result.to_dense(), expected * (np.abs(expected) >= smallest_kept), atol=1e-6)
+    kept = np.zeros_like(expected)
+    np.add.at(kept, (np.arange(L)[:, None], result.indices), np.asarray(result.values))
+    assert_allclose(kept, expected * (np.abs(expected) >= smallest_kept), atol=1e-6)

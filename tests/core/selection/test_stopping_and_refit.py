@@ -89,7 +89,7 @@ def test_refit_is_least_squares_on_each_support():
     assert coef[-1, 1] != 0
     expected = np.array([least_squares(X, y, row != 0, model["sample_weight"]) for row in coef])
     for gamma in (0.0, 0.25):
-        relaxed = sj.refit(X, y, path, gamma, **model)
+        relaxed = sj.refit(X, y, path, gamma, sample_weight=model["sample_weight"])
         assert type(relaxed) is type(path)
         assert relaxed.converged.all()
         assert np.isnan(relaxed.gap).all()
@@ -115,7 +115,8 @@ def test_refit_says_where_the_classes_are_separated():
     X, labels, lambdas = problems.classification()
     path = sj.logistic_path(X, labels, lambdas[[1, -1]])
     with pytest.warns(sj.ConvergenceWarning, match="1 of 2 supports have no unpenalised fit"):
-        relaxed = sj.refit(X, labels, path, loss="logistic")
+        relaxed = sj.refit(X, labels, path)
+    assert relaxed.model == path.model
     assert_array_equal(relaxed.status, [sj.Status.CONVERGED, sj.Status.UNBOUNDED])
     support = np.asarray(path.coef[0] != 0)
     expected = LogisticRegression(C=np.inf, fit_intercept=False, tol=1e-12).fit(
@@ -133,23 +134,21 @@ def test_refit_takes_the_intercept_from_the_result(transform):
     relaxed = refit(y, fit)
     assert relaxed.converged
     assert_allclose(relaxed.predict(X), least_squares(X, y, fit.coef != 0), atol=1e-6)
-    if transform is jax.jit:
-        assert refit(y, fit._replace(intercept=0 * fit.intercept)).intercept == 0
 
 
 @pytest.mark.parametrize("l1_ratio", [1.0, slow(0.5)])
-def test_criteria_count_the_intercept_of_the_result(l1_ratio):
+def test_criteria_count_the_intercept_of_a_result_without_a_model(l1_ratio):
     X, y, lambdas = problems.regression()
     X, coef = X + 3, np.tri(len(lambdas), P)
-    paths = [sj.PathResult(lambdas, coef, b * lambdas, *[lambdas] * 5) for b in (0, 1)]
     criteria = partial(sj.information_criteria, X, y, l1_ratio=l1_ratio)
-    both = jax.vmap(criteria)(jax.tree.map(lambda *fields: np.stack(fields), *paths))
     for is_fitted in (0, 1):
+        path = sj.PathResult(lambdas, coef, is_fitted * lambdas, *[lambdas] * 5)
         columns = (X - is_fitted * X.mean(axis=0))[:, : len(lambdas)]
         squares = np.linalg.svd(columns, compute_uv=False) ** 2
         expected = is_fitted + np.sum(squares / (squares + (1 - l1_ratio) * lambdas[-1]))
-        assert_allclose(both.degrees_of_freedom[is_fitted, -1], expected)
-    assert_allclose(criteria(paths[1]).bic, both.bic[1])
+        assert_allclose(criteria(path).degrees_of_freedom[-1], expected)
+    with pytest.raises(ValueError, match="does not know its model"):
+        jax.jit(criteria)(path)
 
 
 @pytest.mark.parametrize("is_compact", [False, True])
