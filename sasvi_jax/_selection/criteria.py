@@ -15,11 +15,12 @@ from sasvi_jax._execution.program import program
 from sasvi_jax._fit.result import (
     CompactResult,
     PathResult,
+    Status,
     predictions_of,
     status_to_heed,
     with_model,
 )
-from sasvi_jax._inputs.arrays import positive_array
+from sasvi_jax._inputs.arrays import positive_array, require
 from sasvi_jax._inputs.data import check_data, check_design_values
 from sasvi_jax._inputs.fitted import DEFAULT_LOSS, as_fitted
 from sasvi_jax._inputs.options import LossName, ModelOptions
@@ -63,7 +64,8 @@ def information_criteria(
         result: one path, dense or compact, without groups or tasks.
         noise_variance: the variance of the noise under the squared loss, if it is known.
         loss: that of `result`, which knows it.
-        **model: the arrays among the model options of the fit. `result` knows the others.
+        **model: the arrays among the model options of the fit. `result` knows the others. n is the
+            sum of `sample_weight`.
 
     Returns:
         AIC, BIC and the degrees of freedom for each λ, with the index of the best λ by each.
@@ -88,6 +90,9 @@ def information_criteria(
         if not data.model.loss.is_quadratic:
             raise ValueError(f"noise_variance is for the squared loss, and this is {name!r}")
         noise_variance = positive_array("noise_variance", noise_variance, (), data.y.dtype)
+    if (weight := data.model.sample_weight) is not None:
+        wanted = "sum to more than 2, since the criteria count it as rows; fit with a mean of 1"
+        require("sample_weight", weight, lambda w: w.sum() > 2, wanted)
     status_to_heed(result)
     return criteria_of(data, with_model(result, None), noise_variance)
 
@@ -123,6 +128,7 @@ def criteria_of(
 
     def best(criterion: Float[Array, " L"]) -> Int[Array, ""]:
         """A row that is unknown might be the best, so the index then points at its NaN."""
+        criterion = jnp.where(result.status == Status.STOPPED.value, jnp.inf, criterion)
         is_best = (criterion == criterion.min()) | jnp.isnan(criterion)
         return jnp.argmax(jnp.where(is_best, result.lambdas, 0))
 

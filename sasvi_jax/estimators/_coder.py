@@ -88,7 +88,9 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         scikit-learn's default is "omp", which is not offered.
     split_sign : bool, default=False
         Return the positive and the negative part of each code side by side.
-    transform_n_nonzero_coefs, transform_alpha, n_jobs, positive_code, transform_max_iter
+    transform_n_nonzero_coefs : int, default=None
+        The Lasso has no use for it. It is ignored beside `transform_alpha`, and refused alone.
+    transform_alpha, n_jobs, positive_code, transform_max_iter
         As their namesakes in `sparse_encode`.
     """
 
@@ -145,6 +147,11 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return tags
 
     def _options(self) -> dict[str, Any]:
+        if self.transform_n_nonzero_coefs is not None and self.transform_alpha is None:
+            raise ValueError(
+                "transform_n_nonzero_coefs is for 'omp' and 'lars', which SparseCoder does not "
+                "offer. Its codes are the Lasso's: set their sparsity by transform_alpha"
+            )
         options = {
             "alpha": self.transform_alpha,
             "max_iter": self.transform_max_iter,

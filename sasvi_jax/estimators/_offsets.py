@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from sklearn.pipeline import Pipeline
 from sklearn.utils import check_array
 
 MISSING_OFFSET = (
@@ -24,21 +25,23 @@ def checked_offset(offset: Any, rows: int) -> Float[np.ndarray, " n"]:
     return offset
 
 
-def is_scored_without_offset() -> bool:
+def is_scored_without_offset(estimator: Any) -> bool:
     """Whether scikit-learn has called this fit for a search whose scorer will get no offset.
 
     A search turns an error in `score` into NaN and a warning, and then returns its first
     candidate. It stops only if the fits fail. A scorer or a wrapper of the user's may find the
-    offset by itself, so those are let through.
+    offset by itself, and an estimator that only selects features is not scored, so those pass.
     """
     for frame, _ in walk_stack(currentframe()):
         if _library(frame.f_globals.get("__name__", "")) not in ("sasvi_jax", "sklearn", "joblib"):
             return False
         if frame.f_code.co_name == "_fit_and_score":
-            scorer, given = (frame.f_locals.get(name) for name in ("scorer", "score_params"))
+            scored, scorer, given = map(frame.f_locals.get, ("estimator", "scorer", "score_params"))
+            while isinstance(scored, Pipeline):
+                scored = scored[-1]
             scorers = getattr(scorer, "_scorers", {"": scorer}).values()
             are_stock = all(_library(type(each).__module__) == "sklearn" for each in scorers)
-            return are_stock and set(given or ()) <= {"sample_weight"}
+            return scored is estimator and are_stock and set(given or ()) <= {"sample_weight"}
     return False
 
 

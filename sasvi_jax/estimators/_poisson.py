@@ -58,7 +58,7 @@ class _PoissonModel(RegressorMixin, PenalizedLinearModel):
         return tags
 
     def _training_set(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> TrainingSet:
-        if offset is not None and is_scored_without_offset():
+        if offset is not None and is_scored_without_offset(self):
             raise ValueError(MISSING_OFFSET)
         y = check_array(y, ensure_2d=False, dtype=X.dtype, input_name="y")
         if y.min() < 0:

@@ -78,6 +78,8 @@ def test_signatures_are_scikit_learns():
 def test_other_algorithms_and_bad_shapes_are_named():
     with pytest.raises(ValueError, match="not 'omp'"):
         SparseCoder(ATOMS, transform_algorithm="omp").fit(X)
+    with pytest.raises(ValueError, match="set their sparsity by transform_alpha"):
+        SparseCoder(ATOMS, transform_n_nonzero_coefs=3).transform(X)
     with pytest.raises(ValueError, match="different numbers of features"):
         sparse_encode(X[:, 1:], ATOMS)
     with pytest.raises(ValueError, match="'alpha' parameter"):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import config_context
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import PoissonRegressor
 from sklearn.metrics import d2_tweedie_score, mean_poisson_deviance
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
@@ -60,10 +61,15 @@ def test_a_grid_search_passes_the_offset_or_says_how():
     with config_context(enable_metadata_routing=True):
         assert search.fit(X, Y, offset=offset).cv_results_["split0_test_score"][1] == expected
         assert cross_val_score(model, X, Y, cv=3, params={"offset": offset})[0] == expected
+        piped = make_pipeline(model)
+        assert cross_val_score(piped, X, Y, cv=3, params={"offset": offset})[0] == expected
         with pytest.raises(ValueError, match="keep scoring=None"):
             search.set_params(scoring="neg_mean_poisson_deviance").fit(X, Y, offset=offset)
     search.set_params(scoring=lambda model, X, _: model.predict(X, offset=0).mean())
     assert np.isfinite(search.fit(X, Y, offset=offset).best_score_)
+    selects = make_pipeline(SelectFromModel(model), PoissonRegressor())
+    scores = cross_val_score(selects, X, Y, cv=3, params={"selectfrommodel__offset": offset})
+    assert np.isfinite(scores).all()
 
 
 @pytest.mark.slow

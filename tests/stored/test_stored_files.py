@@ -3,7 +3,7 @@
 import json
 import pickle
 import tomllib
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import jax
@@ -31,6 +31,8 @@ THIRD = STORED.with_name("v3")
 THIRD_VALUES = json.loads((THIRD / "values.json").read_bytes())
 FOURTH = STORED.with_name("v4")
 FOURTH_VALUES = json.loads((FOURTH / "values.json").read_bytes())
+FIFTH = STORED.with_name("v5")
+FIFTH_VALUES = json.loads((FIFTH / "values.json").read_bytes())
 X, Y = np.array(VALUES["X"]), np.array(VALUES["y"])
 RESULTS = [sj.PathResult, sj.CompactResult, sj.CrossValidation, sj.InformationCriteria, Tuning]
 FIRST_ESTIMATORS = [
@@ -147,6 +149,23 @@ def test_an_exported_program_takes_and_returns_results(folder):
     for last, whole in zip(program.call(*newer), newer, strict=True):
         assert last.model is None
         assert_array_equal(last.intercept, whole.intercept[-1])
+
+
+def test_results_and_exported_programs_keep_their_models():
+    program = jax.export.deserialize(bytearray((FIFTH / "last_solutions.export").read_bytes()))
+    results = unpickle(sj.PathResult, FIFTH), unpickle(sj.CompactResult, FIFTH)
+    for last, whole in zip(program.call(*results), results, strict=True):
+        stored = FIFTH_VALUES[type(whole).__name__]
+        assert stored_part(asdict(whole.model), stored) == stored
+        jax.tree.map(lambda one, each: assert_array_equal(one, each[-1]), last, whole)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_an_estimator_still_needs_its_offset():
+    model = unpickle(estimators.SparsePoissonRegression, FIFTH)
+    assert_allclose(model.predict(X, FIFTH_VALUES["offset"]), FIFTH_VALUES["means"], rtol=1e-12)
+    with pytest.raises(ValueError, match="pass offset="):
+        model.predict(X)
 
 
 def test_a_path_without_a_model_gives_the_stored_criteria():

@@ -178,6 +178,19 @@ def test_criteria_charge_the_deviance(loss, l1_ratio):
         sj.information_criteria(X, y, path, noise_variance=1, **arrays)
 
 
+def test_criteria_never_choose_a_row_that_was_not_solved():
+    y, path = X @ COEF[2] + LABELS / 100, made()
+    assert sj.information_criteria(X, y, path).index_aic == 2
+    stopped = path._replace(status=np.array([0, 0, sj.Status.STOPPED], np.int32))
+    assert sj.information_criteria(X, y, stopped).index_aic == 1
+
+
+def test_criteria_refuse_weights_that_are_shares():
+    shares = {"sample_weight": np.full(N, 1 / N)}
+    with pytest.raises(ValueError, match="sample_weight must sum to more than 2"):
+        TAKERS["criteria"](made(**shares), **shares)
+
+
 CUT = replace(made(is_compact=True), status=np.array([0, sj.Status.OVERFLOW, 0], np.int32))
 METHODS = {
     "predict": lambda path: path.predict(X),
