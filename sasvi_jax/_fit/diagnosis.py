@@ -76,7 +76,8 @@ def report_batch(outputs: Any, stacklevel: int) -> None:
     """One warning for all the fits among `outputs`, whose first axis is the batch's."""
 
     def is_fit(node: Any) -> bool:
-        return type(node).__module__.startswith("sasvi_jax.") and hasattr(node, "converged")
+        is_ours = type(node).__module__.startswith("sasvi_jax.")
+        return is_ours and getattr(node, "converged", None) is not None
 
     fits = list(filter(is_fit, jax.tree.leaves(outputs, is_fit)))
     if not is_concrete(fits):

@@ -1,56 +1,78 @@
 """AIC and BIC along a Lasso or elastic-net path."""
 
+import math
+from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.batching import in_groups
-from sasvi_jax._execution.indexing import count, indices_of, take
-from sasvi_jax._execution.loops import fori_loop, varying_like
-from sasvi_jax._execution.products import dot
 from sasvi_jax._execution.program import program
+from sasvi_jax._fit.attempts import Outcome, attempt, is_any_left, with_fallback
+from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.result import (
     CompactResult,
     PathResult,
     Status,
-    predictions_of,
     status_to_heed,
     with_model,
 )
+from sasvi_jax._fit.run import as_result
+from sasvi_jax._fit.shared_design import with_shared_design
 from sasvi_jax._inputs.arrays import positive_array, require
 from sasvi_jax._inputs.data import check_data, check_design_values
 from sasvi_jax._inputs.fitted import DEFAULT_LOSS, as_fitted
 from sasvi_jax._inputs.options import LossName, ModelOptions
+from sasvi_jax._inputs.settings import MAX_STEPS, Settings, check_settings
+from sasvi_jax._path.inputs import PathEnd, Request
+from sasvi_jax._path.solution import Attempt
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.dense import DenseDesign
-from sasvi_jax._problem.numerics import epsilon, safe_divide
-from sasvi_jax._problem.problem import Problem
+from sasvi_jax._selection.criteria_values import Criteria, criteria_of
+from sasvi_jax._selection.fold_scores import row_weights
+from sasvi_jax._selection.search import TRIP_LENGTH, Found, Search, Trip, search_down
+from sasvi_jax._selection.search_end import Curve, Outlook, look_ahead, rounding_share
+
+_MARGIN = 10  # of AIC, beyond which a model is commonly taken to be ruled out
 
 
 class InformationCriteria(NamedTuple):
-    """The degrees of freedom are the size of the support, or the trace of a ridge's hat matrix."""
+    """The result of `information_criteria`.
+
+    Attributes:
+        aic: (L,).
+        bic: (L,).
+        degrees_of_freedom: (L,), the size of the support, or the trace of a ridge's hat matrix.
+        index_aic: the position of the least AIC.
+        index_bic: that of the least BIC.
+        lambdas: (L,). It is None in a result that version 0.4 or earlier has stored.
+        converged: (L,), as in `PathResult`. It is None if the path was given.
+    """
 
     aic: Float[Array, " L"]
     bic: Float[Array, " L"]
     degrees_of_freedom: Float[Array, " L"]
     index_aic: Int[Array, ""]
     index_bic: Int[Array, ""]
+    lambdas: Float[Array, " L"] | None = None
+    converged: Bool[Array, " L"] | None = None
 
 
 def information_criteria(
     X: Any,
     y: Any,
-    result: Any,
+    result: Any = None,
     *,
     noise_variance: Any = None,
     loss: LossName = DEFAULT_LOSS,
+    tol: Any = None,
+    max_steps: Any = MAX_STEPS,
     **model: Unpack[ModelOptions],
 ) -> InformationCriteria:
-    """AIC and BIC for a path, given the data of that fit.
+    """AIC and BIC for each λ of a path, which it fits itself unless one is given.
+
+    Its own path goes down as far as the best λ may lie, on the grid of `cross_validate`.
 
     For the logistic and Poisson losses they charge the deviance. For the squared loss with
     `noise_variance` they are the usual Gaussian criteria. Without it the variance is estimated at
@@ -61,18 +83,21 @@ def information_criteria(
     Args:
         X: dense or sparse, of shape (n, p).
         y: of shape (n,).
-        result: one path, dense or compact, without groups or tasks.
+        result: one path of these data, dense or compact, to be judged on its own λ's alone.
         noise_variance: the variance of the noise under the squared loss, if it is known.
-        loss: that of `result`, which knows it.
-        **model: the arrays among the model options of the fit. `result` knows the others. n is the
-            sum of `sample_weight`.
+        loss: "squared", "logistic" or "poisson". A `result` knows its own.
+        tol: as in `lasso_path`, without a `result`.
+        max_steps: likewise.
+        **model: the model options of `lasso_path`, except groups. A `result` knows those that are
+            no arrays. n is the sum of `sample_weight`.
 
     Returns:
         AIC, BIC and the degrees of freedom for each λ, with the index of the best λ by each.
     """
-    if not isinstance(result, PathResult | CompactResult) or result.lambdas.ndim != 1:
+    is_path = isinstance(result, PathResult | CompactResult) and result.lambdas.ndim == 1
+    if not (is_path or result is None):
         raise TypeError("result must be one path, as from lasso_path; use jax.vmap for a batch")
-    fitted = result.model
+    fitted = result.model if is_path else None
     if model.get("groups") is not None or (fitted and "groups" in fitted.arrays):
         raise ValueError("groups is not offered for information_criteria; use cross_validate")
     needs = ["sample_weight", "offset", "l1_ratio"]
@@ -82,10 +107,6 @@ def information_criteria(
     if name == "multitask":
         raise ValueError("tasks are not offered for information_criteria; use cross_validate")
     data = check_data(X, y, options, name)
-    check_design_values(data.design)
-    width = result.n_features if isinstance(result, CompactResult) else result.coef.shape[1]
-    if width != data.design.shape[1]:
-        raise ValueError(f"X must have {width} columns, as in the fit, not {data.design.shape[1]}")
     if noise_variance is not None:
         if not data.model.loss.is_quadratic:
             raise ValueError(f"noise_variance is for the squared loss, and this is {name!r}")
@@ -93,100 +114,84 @@ def information_criteria(
     if (weight := data.model.sample_weight) is not None:
         wanted = "sum to more than 2, since the criteria count it as rows; fit with a mean of 1"
         require("sample_weight", weight, lambda w: w.sum() > 2, wanted)
+    if result is None:
+        settings = check_settings(data, tol=tol, max_steps=max_steps)
+        given = _Given(with_shared_design(data, settings, TRIP_LENGTH), settings, noise_variance)
+        found, criteria = with_fallback(partial(_searched, given), settings)
+        report_status(data, found.rows.status, found.rows.gap, settings, stacklevel=2)
+        return criteria
+    check_design_values(data.design)
+    width = result.n_features if isinstance(result, CompactResult) else result.coef.shape[1]
+    if width != data.design.shape[1]:
+        raise ValueError(f"X must have {width} columns, as in the fit, not {data.design.shape[1]}")
     status_to_heed(result)
-    return criteria_of(data, with_model(result, None), noise_variance)
+    return _of_a_path(data, with_model(result, None), noise_variance)
 
 
 @program
-def criteria_of(
+def _of_a_path(
     data: Data, result: PathResult | CompactResult, variance: Float[Array, ""] | None
 ) -> InformationCriteria:
-    """For checked arguments, and a path of the model in `data`."""
-    model, design = data.model, data.design
-    if isinstance(design, DenseDesign):  # without the scale of a Gram matrix
-        design = DenseDesign(design.matrix)
-    predictions = predictions_of(result, design, model.offset)
-    weight = jnp.ones_like(data.y) if model.sample_weight is None else model.sample_weight
-    n, p = weight.sum(), design.shape[1]
-    features = _degrees_of_freedom(data, result, predictions)
-    features = jnp.where(jnp.isnan(predictions[:, 0]), jnp.nan, features)
-    df = features + int(model.fit_intercept)
-    extension = jnp.where(p > n, jnp.log(jnp.asarray(p, n.dtype)) * features, 0)
+    return _with_choices(criteria_of(data, result, variance), result.lambdas, result.status)
 
-    squares = dot((data.y[None] - predictions) ** 2, weight)
-    if not model.loss.is_quadratic:
-        loss = model.loss.bind(data.y, weight, model.fit_intercept, model.offset).loss
-        deviance, charged = 2 * jax.vmap(loss.value)(predictions), df
-    elif variance is None:
-        floor = jnp.finfo(n.dtype).tiny
-        deviance = n * (jnp.log(2 * jnp.pi * jnp.maximum(squares / n, floor)) + 1)
-        allowed = (df < n - 1) & ((p <= n) | (df <= n / 2))
-        charged = jnp.where(allowed, df * safe_divide(n, n - df - 1), jnp.inf)
-    else:
-        deviance, charged = n * jnp.log(2 * jnp.pi * variance) + squares / variance, df
-    aic, bic = deviance + 2 * charged, deviance + jnp.log(n) * charged + extension
 
+def _with_choices(
+    criteria: Criteria, lambdas: Float[Array, " L"], status: Int[Array, " L"]
+) -> InformationCriteria:
     def best(criterion: Float[Array, " L"]) -> Int[Array, ""]:
         """A row that is unknown might be the best, so the index then points at its NaN."""
-        criterion = jnp.where(result.status == Status.STOPPED.value, jnp.inf, criterion)
+        criterion = jnp.where(status == Status.STOPPED.value, jnp.inf, criterion)
         is_best = (criterion == criterion.min()) | jnp.isnan(criterion)
-        return jnp.argmax(jnp.where(is_best, result.lambdas, 0))
+        return jnp.argmax(jnp.where(is_best, lambdas, 0))
 
-    return InformationCriteria(aic, bic, df, best(aic), best(bic))
-
-
-def _degrees_of_freedom(
-    data: Data, result: Any, predictions: Float[Array, "L n"]
-) -> Float[Array, " L"]:
-    """The size of the support. A ridge term shrinks each feature's share of the hat matrix."""
-    is_compact = isinstance(result, CompactResult)
-    active = (result.values if is_compact else result.coef) != 0
-    sizes = jnp.sum(active, axis=1, dtype=data.y.dtype)
-    if data.model.l1_ratio is None:
-        return sizes
-    problem, units = build_problem(data)
-    lambdas = units.lambdas_in(result.lambdas.astype(data.y.dtype))
-    traces = _hat_traces(
-        problem, lambdas, predictions, active, result.indices if is_compact else None
-    )
-    return jnp.where(jnp.isnan(result.gap), sizes, traces)  # `refit` has taken the ridge off
+    return InformationCriteria(*criteria, best(criteria.aic), best(criteria.bic), lambdas)
 
 
-@in_groups
-def _hat_traces(
-    problem: Problem,
-    lambdas: Float[Array, " L"],
-    predictions: Float[Array, "L n"],
-    active: Bool[Array, "L k"],
-    indices: Int[Array, "L k"] | None,
-) -> Float[Array, " L"]:
-    loss, l2 = problem.loss, problem.penalty.l2
-    assert l2 is not None
-    rows, width = problem.design.shape
-    size = min(rows, width)
-    trips = -(-width // size)
+class _Given(NamedTuple):
+    data: Data
+    settings: Settings
+    variance: Float[Array, ""] | None
 
-    def trace(row: tuple[Array, Array, Array, Array | None]) -> Array:
-        """Sums s / (1 + s) over the eigenvalues of the Gram matrix of xⱼ / √(λ l2ⱼ)."""
-        lam, predictor, support, indices = row
-        weight = loss.curvature(predictor)
-        if indices is not None:
-            support = jnp.zeros(width, bool).at[indices].max(support)
-        # An unpenalised feature counts in full, which a small enough ridge reproduces.
-        ridge = jnp.maximum(lam * l2, epsilon(lam.dtype) ** 0.5 * problem.norm**2)
-        queue = indices_of(support, trips * size).reshape(trips, size)
 
-        def add(trip: Array, gram: Float[Array, "m m"]) -> Float[Array, "m m"]:
-            columns = jax.vmap(loss.centred, (0, None))(problem.design.columns(queue[trip]), weight)
-            scale = safe_divide(1, jnp.sqrt(take(ridge, queue[trip])))
-            columns = columns * jnp.sqrt(weight)[None] * scale[:, None]
-            return gram + (dot(columns, columns.T) if width <= rows else dot(columns.T, columns))
+class _Rows(NamedTuple):
+    criteria: Criteria
+    gap: Float[Array, " L"]
+    status: Int[Array, " L"]
 
-        needed = -(-count(support) // size)
-        gram = fori_loop(
-            0, needed, add, varying_like(jnp.zeros((size, size), lam.dtype), problem, row)
-        )
-        eigenvalues = jnp.maximum(jnp.linalg.eigvalsh(gram), 0)
-        return jnp.sum(eigenvalues / (1 + eigenvalues))
 
-    return lax.map(trace, (lambdas, predictions, active, indices))
+@partial(program, static=("is_split",))
+def _searched(
+    given: _Given, earlier: tuple[Found, InformationCriteria] | None, is_split: bool
+) -> tuple[tuple[Found, InformationCriteria], Bool[Array, ""] | None]:
+    number: Any = jax.ShapeDtypeStruct((), given.data.y.dtype)
+    blank = _Rows(Criteria(number, number, number), number, number.update(dtype=jnp.int32))
+    solve = partial(_solve_trip, is_split, earlier is not None)
+    search = Search(solve, _curve, blank, given.data.design.shape)
+    found = search_down(search, given, given.data, earlier and earlier[0])
+    result = _with_choices(found.rows.criteria, found.lambdas, found.rows.status)
+    result = result._replace(converged=found.rows.status == Status.CONVERGED.value)
+    return (found, result), is_any_left(Outcome(None, found.is_left), is_split)
+
+
+def _solve_trip(
+    is_split: bool, is_fallback: bool, given: _Given, lambdas: Float[Array, " L"], end: PathEnd
+) -> Trip:
+    (data, settings, variance), (problem, units) = given, build_problem(given.data)
+
+    def describe(found: Attempt) -> tuple[_Rows, Outlook]:
+        path = as_result(problem, units, lambdas, found.solution, settings)
+        rows = _Rows(criteria_of(data, path, variance), path.gap, path.status)
+        return rows, look_ahead(problem, lambdas, found.solution, path.status, end)
+
+    request = Request(data, units, lambdas, settings, end=end)
+    earlier = Outcome(None, lambdas[0] > 0) if is_fallback else None
+    (rows, outlook), is_left = attempt(problem, request, describe, earlier, is_split)
+    return Trip(rows, outlook, is_left)
+
+
+def _curve(given: _Given, lambdas: Float[Array, " L"], rows: _Rows) -> Curve:
+    """BIC charges more for a feature, and so has its least no further down than AIC."""
+    aic, floor = rows.criteria.aic, jnp.full_like(lambdas[0], -jnp.inf)
+    if given.variance is None and given.data.model.loss.is_quadratic:
+        floor = aic[0] + row_weights(given.data).sum() * math.log(rounding_share(aic.dtype))
+    return Curve(lambdas, aic, jnp.full_like(floor, _MARGIN), floor)

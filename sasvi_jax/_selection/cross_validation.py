@@ -92,15 +92,19 @@ def cross_validate(
     """Score each λ on held-out rows, in one compiled program. It does not refit.
 
     Centring and scaling use the training rows alone. A fold is solved at λ times its share of the
-    weight, so that the chosen λ suits the whole data. It warns if the loss is still falling at an
-    end of the grid.
+    weight, so that the chosen λ suits the whole data.
+
+    Without `lambdas` it searches the 100 values of `lambda_grid`, and then ten to a decade, as far
+    down as the best λ may lie. The result has 200 entries, and those after the last λ that was
+    searched repeat it. It warns if the loss is still falling at an end of the grid.
 
     Args:
         X: dense or sparse, of shape (n, p).
         y: of shape (n,).
-        lambdas: positive, in any order. The default is `lambda_grid`.
-        folds: a number of contiguous folds, an array of n fold labels, or a tuple `(train, test)`
-            of masks or row counts of shape (K, n).
+        lambdas: positive, in any order. Only these are then scored.
+        folds: a number of folds, which are drawn by a fixed seed, and by class for the logistic
+            loss. Or an array of n fold labels, a scikit-learn splitter, its pairs of training and
+            held-out indices, or a tuple `(train, test)` of masks or row counts of shape (K, n).
         loss: "squared", "logistic", "poisson", or "multitask" for a y of shape (n, T).
         rule: as in `lasso_path`.
         solver: as in `lasso_path`.

@@ -41,9 +41,9 @@ def losses_of_refits(X, y, lambdas, labels, loss="squared", **options):
 
 
 @pytest.mark.slow
-def test_uneven_contiguous_folds_are_scikit_learn_s():
+def test_the_uneven_folds_of_a_splitter_score_as_in_scikit_learn():
     X, y, lambdas = clear_signal()
-    result = sj.cross_validate(X, y, lambdas, folds=4, fit_intercept=True)
+    result = sj.cross_validate(X, y, lambdas, folds=KFold(4), fit_intercept=True)
     peer = LassoCV(alphas=lambdas / N, cv=KFold(4), tol=1e-12, max_iter=10**6).fit(X, y)
     chex.assert_shape([result.fold_loss, result.gap, result.converged], (4, L))
     assert np.all(result.converged)
