@@ -25,7 +25,7 @@ from sasvi_jax._inputs.arrays import (
     working_dtype,
 )
 from sasvi_jax._inputs.data import check_data
-from sasvi_jax._inputs.model import check_response
+from sasvi_jax._inputs.model import check_response, refuse_models_of_rows
 from sasvi_jax._inputs.options import (
     LossName,
     ModelOptions,
@@ -229,6 +229,7 @@ def _check_without_reading(X: Any, y: Any, model: Mapping[str, Any], loss: str) 
     """`check_data`, but a host array keeps its dtype: a cast would read a memory map whole."""
     if not isinstance(X, np.ndarray):
         return check_data(X, y, model, loss)
+    refuse_models_of_rows(X, model, loss)
     X = real_array("X", X)
     zero = np.zeros((), working_dtype(X.dtype, real_array("y", y).dtype))
     data = check_data(np.broadcast_to(zero, X.shape), y, model, loss)

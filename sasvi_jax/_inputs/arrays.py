@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from sasvi_jax._inputs.stand_in import JaxStandIn, unmarked
 from sasvi_jax._problem.numerics import cast
 
 _ON_HOST = (np.ndarray, np.generic, float, int)
@@ -38,6 +39,8 @@ def real_array(name: str, value: Any) -> Any:
         raise TypeError(f"{name} must be dense")
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries")
+    if isinstance(value, JaxStandIn):
+        value = unmarked(value)
     if not isinstance(value, jax.Array):
         try:
             value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)

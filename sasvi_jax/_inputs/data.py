@@ -13,7 +13,7 @@ from sasvi_jax._inputs.arrays import (
     require_finite,
     working_dtype,
 )
-from sasvi_jax._inputs.model import check_model, check_response
+from sasvi_jax._inputs.model import check_model, check_response, refuse_models_of_rows
 from sasvi_jax._inputs.prepared import GramDesign
 from sasvi_jax._inputs.sparse import is_sparse, tile_matrix
 from sasvi_jax._problem.data import Data, Design, Model
@@ -37,6 +37,7 @@ def check_data(X: Any, y: Any, options: Mapping[str, Any], loss: str = "squared"
 def _design_and_model(
     X: Any, y_dtype: Any, options: Mapping[str, Any], loss: str
 ) -> tuple[Design, Model, Any]:
+    refuse_models_of_rows(X, options, loss)
     X = _matrix(X)
     if 0 in X.shape:
         raise ValueError(f"X must not be empty, but has shape {X.shape}")

@@ -18,6 +18,7 @@ from sasvi_jax._inputs.arrays import (
     static_flag,
 )
 from sasvi_jax._inputs.groups import check_groups
+from sasvi_jax._inputs.stand_in import require_observations
 from sasvi_jax._problem.data import GroupNorm, Groups, Model
 from sasvi_jax._problem.loss import LogisticLoss, Loss, SquaredLoss
 from sasvi_jax._problem.numerics import cast
@@ -77,6 +78,17 @@ def check_model(
         may_have_unpenalised=options["penalty_weight"] is not None
         and (not is_concrete(penalty_weight) or not np.asarray(penalty_weight).all()),
     )
+
+
+def refuse_models_of_rows(X: Any, options: Mapping[str, Any], loss: str = "squared") -> None:
+    """On the X of `from_moments`, a model may depend on nothing but XᵀX, Xᵀy and yᵀy."""
+    if loss in ("logistic", "poisson"):
+        require_observations(X, f"the {loss} loss", "These determine only the squared loss")
+    for name, step in {"fit_intercept": "Centre X and y", "standardize": "Scale X"}.items():
+        if static_flag(name, options.get(name, False)):
+            require_observations(X, name, f"{step} before you take the moments")
+    if options.get("sample_weight") is not None:
+        require_observations(X, "sample_weight", "Weight the rows before you take the moments")
 
 
 def check_response(y: Any, model: Model, rows: int, dtype: np.dtype) -> Float[Any, "n *T"]:

@@ -1,42 +1,44 @@
 """Data that stand for summary statistics: an X and a y with a given XᵀX, Xᵀy and yᵀy."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float
 
 from sasvi_jax._execution.memory import require_memory
 from sasvi_jax._execution.program import program
 from sasvi_jax._inputs.arrays import is_concrete, real_array, require, require_finite, working_dtype
+from sasvi_jax._inputs.repair import least_repair, refuse_faults
+from sasvi_jax._inputs.stand_in import marked
 from sasvi_jax._problem.numerics import epsilon
 
-_SHIFTS = 8
-_REMEDY = (
-    "That happens if they come from different rows, as with a reference panel or missing values, "
-    "or were rounded to few digits. Shrink xx to (1 - s) * xx + s * np.diag(np.diag(xx)), with an "
-    "s such as 0.1"
-)
+_product = partial(jnp.matmul, precision="highest")
 
 
 def from_moments(xx: Any, xy: Any, yy: Any) -> tuple[Float[Any, "m p"], Float[Any, "*responses m"]]:
     """Data of at most p + 1 rows whose XᵀX, Xᵀy and yᵀy are the given ones, to within rounding.
 
     The squared loss depends on nothing else, so a fit to these data is the fit to the original
-    ones. The rows are no observations: centre, scale and weight before you take the moments.
-    Moments that no data can have raise `ValueError`, and under a trace they give NaN.
+    ones. Moments that were rounded, as far as two decimals or half precision, get the least repair.
+    Those that are far from any data raise `ValueError`, and under a trace they give NaN.
+
+    The rows are no observations, so centre, scale and weight before you take the moments. X has a
+    type that says so, and whatever needs real rows refuses it.
 
     Args:
         xx: XᵀX, of shape (p, p). It may be singular.
         xy: Xᵀy, of shape (p,), or (responses, p).
-        yy: yᵀy, a number, or one for each response.
+        yy: yᵀy, a number, or one for each response. If xx and xy explain more, it is raised.
 
     Returns:
         X of shape (m, p), and y of shape (m,) or (responses, m). Outside a trace they are NumPy
-        arrays, and m is about the rank of xx plus 1. Under a trace m is p + 1.
+        arrays, and m is about the rank of the repaired xx plus 1. Under a trace m is p + 1, and X
+        wraps a JAX array.
 
     Examples:
         >>> import sasvi_jax as sj
@@ -60,17 +62,19 @@ def from_moments(xx: Any, xy: Any, yy: Any) -> tuple[Float[Any, "m p"], Float[An
     dtypes = [
         x.dtype for x in (xx, xy, yy)[: 3 - is_number] if jnp.issubdtype(x.dtype, jnp.floating)
     ]
-    eps = max(map(epsilon, dtypes), default=epsilon(np.float64))
+    eps = epsilon(np.float32 if any(dtype.itemsize < 8 for dtype in dtypes) else np.float64)
 
     if not is_concrete((xx, xy, yy)):
         dtype = working_dtype(*dtypes)
         xx, xy, yy = (x.astype(dtype) for x in (xx, xy, yy))
-        return _traced_data(xx, xy, yy, eps=max(eps, epsilon(dtype)))
+        X, y = _traced_data(xx, xy, yy, eps=max(eps, epsilon(dtype)))
+        return marked(X), y
 
     xx, xy, yy = (np.asarray(x, np.float64) for x in (xx, xy, yy))
     X, y = _data(np, *(_by_cholesky(xx, xy, yy, eps) or _by_eigenvalues(xx, xy, yy, eps)), yy)
-    is_single = max((dtype.itemsize for dtype in dtypes), default=8) <= 4
-    return (X.astype(np.float32), y.astype(np.float32)) if is_single else (X, y)
+    if max((dtype.itemsize for dtype in dtypes), default=8) <= 4:
+        X, y = X.astype(np.float32), y.astype(np.float32)
+    return marked(X), y
 
 
 def _check_shapes(xx: tuple[int, ...], xy: tuple[int, ...], yy: tuple[int, ...]) -> None:
@@ -97,60 +101,10 @@ def _by_cholesky(xx: Any, xy: Any, yy: Any, eps: float) -> tuple[Any, Any] | Non
 
 
 def _by_eigenvalues(xx: Any, xy: Any, yy: Any, eps: float) -> tuple[Any, Any]:
-    root = _root(np, xx, np.atleast_2d(xy), yy.reshape(-1), eps)
-    _refuse_contradictions(root, is_batch=xy.ndim == 2)
-    used = root.inverse.any(axis=1)
-    return root.matrix[used], xy @ root.inverse[used].T
-
-
-class _Root(NamedTuple):
-    """R with RᵀR = xx. The rest is for the moments as correlations."""
-
-    matrix: Float[Any, "p p"]
-    inverse: Float[Any, "p p"]  # of Rᵀ, and zero on the null space
-    tolerance: Float[Any, ""]
-    asymmetry: Float[Any, ""]
-    least_eigenvalue: Float[Any, ""]
-    explained: Float[Any, " responses"]  # the share of yy that least squares would explain
-    explained_by_null: Float[Any, " responses"]
-    is_possible: Bool[Any, " responses"]
-
-
-def _root(xp: Any, xx: Any, xy: Any, yy: Any, eps: float) -> _Root:
-    """`xp` is NumPy, which has float64 whatever JAX's setting, or `jax.numpy` under a trace.
-
-    With correlations C = V diag(w) Vᵀ and b = Vᵀc, data exist if [[C, c], [cᵀ, 1]] has no negative
-    eigenvalue. It has none below −τ exactly if w + τ > 0 and Σ b² / (w + τ) ≤ 1 + τ.
-    """
-    squares = xp.diagonal(xx)
-    scale = xp.sqrt(xp.where(squares > 0, squares, xp.where(xx.any(), xp.abs(xx).max(), 1)))
-    correlations = xx / scale[:, None] / scale[None]
-    w, V = xp.linalg.eigh((correlations + correlations.T) / 2)
-    b = (xy / scale[None] / xp.sqrt(xp.where(yy > 0, yy, 1))[:, None]) @ V
-    size = xp.abs(w).max() + len(xx) ** 0.5
-    noise, tolerance = 4 * eps * size, max(eps**0.75, 8 * eps) * size
-
-    # The eigenvalues are raised by the least shift at which every possible response fits.
-    shifts = xp.append(0, noise * (tolerance / noise) ** xp.linspace(0, 1, _SHIFTS, dtype=w.dtype))
-    raised = xp.maximum(w, noise)[:, None] + shifts[None]
-    explained = b**2 @ (1 / raised)
-    fits = explained <= 1 + noise + shifts[None]
-    is_possible = fits[:, -1] & (yy >= 0) & ((yy > 0) | ~xy.any(axis=1))
-    raised = raised[:, xp.argmax((fits | ~is_possible[:, None]).all(axis=0))]
-
-    is_flat = w <= noise
-    is_null = is_flat & ((xp.abs(b) <= noise) | ~is_possible[:, None]).all(axis=0)
-    length = xp.sqrt(raised)
-    return _Root(
-        matrix=(~is_null * length)[:, None] * V.T * ((squares > 0) * scale)[None],
-        inverse=(~is_null / length)[:, None] * V.T / scale[None],
-        tolerance=tolerance,
-        asymmetry=xp.abs(correlations - correlations.T).max(),
-        least_eigenvalue=w[0],
-        explained=xp.where(yy > 0, explained[:, -1], xp.inf),
-        explained_by_null=b**2 @ (is_flat / (noise + tolerance)),
-        is_possible=is_possible,
-    )
+    repair = least_repair(np, np.linalg.eigh, xx, np.atleast_2d(xy), yy.reshape(-1), eps)
+    refuse_faults(repair.faults, is_batch=xy.ndim == 2)
+    used = ~repair.is_needless
+    return repair.root[used], repair.along.reshape(xy.shape)[..., used]
 
 
 def _data(xp: Any, root: Any, along: Any, yy: Any) -> tuple[Any, Any]:
@@ -160,38 +114,37 @@ def _data(xp: Any, root: Any, along: Any, yy: Any) -> tuple[Any, Any]:
     return xp.pad(root, [(0, 1), (0, 0)]), xp.concatenate([along, last[..., None]], axis=-1)
 
 
-def _refuse_contradictions(root: _Root, is_batch: bool) -> None:
-    if root.asymmetry > root.tolerance:
-        raise ValueError(
-            f"xx must be symmetric, but as correlations its halves differ by {root.asymmetry:.1e}"
-        )
-    if root.least_eigenvalue < -root.tolerance:
-        raise ValueError(
-            "no data have these moments: xx is not positive semidefinite, since as correlations it "
-            f"has the eigenvalue {root.least_eigenvalue:.1e}. {_REMEDY}"
-        )
-    if root.is_possible.all():
-        return
-    first, *_ = wrong = np.flatnonzero(~root.is_possible)
-    cause = f"yy is too small, since xx and xy would explain {root.explained[first]:.6g} times yy"
-    if root.explained_by_null[first] > 1e-3 * root.explained[first]:
-        cause = "xy has a part outside the range of the singular xx"
-    where = f" for {wrong.size} responses, the first of which is {first}" if is_batch else ""
-    raise ValueError(
-        f"no data have these moments, which contradict each other{where}: {cause}. {_REMEDY}"
-    )
-
-
 @partial(program, static=("eps",))
 def _traced_data(xx: Any, xy: Any, yy: Any, eps: float) -> tuple[Any, Any]:
+    """The moments of the data have the derivatives of the given ones: the repair is held fixed."""
+    fixed_xx, fixed_xy, fixed_yy = lax.stop_gradient((xx, xy, yy))
     with jax.default_matmul_precision("highest"):
-        fixed = lax.stop_gradient((xx, jnp.atleast_2d(xy), yy.reshape(-1)))
-        root = _root(jnp, *fixed, eps)
-        # Eigenvectors have no derivative where eigenvalues tie. This factor is I, and has one.
-        change = root.inverse @ (xx - fixed[0]) @ root.inverse.T
-        factor = jnp.linalg.cholesky(jnp.eye(len(xx), dtype=xx.dtype) + change)
-        inverse = lax.linalg.triangular_solve(factor, root.inverse, left_side=True, lower=True)
-        X, y = _data(jnp, factor.T @ root.matrix, xy @ inverse.T, yy)
-    is_valid = jnp.maximum(root.asymmetry, -root.least_eigenvalue) <= root.tolerance
-    is_possible = is_valid & root.is_possible.reshape(*xy.shape[:-1], 1)
-    return jnp.where(is_valid, X, jnp.nan), jnp.where(is_possible, y, jnp.nan)
+        # LAPACK's batched calls wait for XLA's threads, and two at once can block them all.
+        eigh = sequential_vmap(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+        repair = least_repair(
+            jnp, eigh, fixed_xx, jnp.atleast_2d(fixed_xy), fixed_yy.reshape(-1), eps
+        )
+    scale = jnp.where(repair.scale > 0, repair.scale, jnp.inf)
+    inverse = repair.axes / repair.lengths[:, None] / scale[None]  # of the root's transpose
+    # Eigenvectors have no derivative where eigenvalues tie. This factor is I, and has one.
+    factor, undo = _cholesky_at_identity(_product(_product(inverse, xx - fixed_xx), inverse.T))
+    along = repair.along.reshape(xy.shape) + _product(xy - fixed_xy, inverse.T)
+    X, y = _data(jnp, _product(factor.T, repair.root), _product(along, undo.T), yy)
+    is_valid = repair.faults.spare_xx & jnp.isfinite(xx).all()
+    is_possible = is_valid & repair.faults.spare_xy.reshape(xy.shape[:-1]) & (yy >= 0)
+    return jnp.where(is_valid, X, jnp.nan), jnp.where(is_possible[..., None], y, jnp.nan)
+
+
+@jax.custom_jvp
+def _cholesky_at_identity(zero: Float[Array, "p p"]) -> tuple[Array, Array]:
+    """The Cholesky factor of I + `zero` and its inverse, with derivatives of every order."""
+    identity = jnp.eye(len(zero), dtype=zero.dtype)
+    return identity, identity
+
+
+@_cholesky_at_identity.defjvp
+def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (factor, inverse), (change,) = _cholesky_at_identity(*primals), tangents
+    whole = _product(_product(inverse, (change + change.T) / 2), inverse.T)
+    lower = (jnp.tril(whole) + jnp.tril(whole, -1)) / 2
+    return (factor, inverse), (_product(factor, lower), -_product(lower, inverse))

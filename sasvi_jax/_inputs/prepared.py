@@ -19,7 +19,9 @@ from sasvi_jax._inputs.arrays import (
     static_flag,
     working_dtype,
 )
+from sasvi_jax._inputs.model import refuse_models_of_rows
 from sasvi_jax._inputs.sparse import is_sparse
+from sasvi_jax._inputs.stand_in import is_stand_in
 from sasvi_jax._problem.build import with_gram_matrix
 from sasvi_jax._problem.data import Model
 from sasvi_jax._problem.dense import DenseDesign
@@ -36,6 +38,7 @@ class GramDesign:
     gram: Float[Array, "p p"]
     root_scale: Float[Array, ""]
     fit_intercept: bool = static()
+    _is_stand_in: bool = static(default=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "root_scale" not in state:  # version 2, whose sums were not made in blocks
@@ -78,6 +81,8 @@ def gram_design(X: Any, *, fit_intercept: bool = False) -> GramDesign:
     """
     if is_sparse(X):
         raise TypeError("X must be dense; prepare a sparse X with sparse_design")
+    refuse_models_of_rows(X, {"fit_intercept": fit_intercept})
+    stands_in = is_stand_in(X)
     X = real_array("X", X.matrix if isinstance(X, GramDesign) else X)
     if X.ndim != 2 or 0 in X.shape:
         raise ValueError(f"X must be a matrix that is not empty, but has shape {X.shape}")
@@ -95,7 +100,7 @@ def gram_design(X: Any, *, fit_intercept: bool = False) -> GramDesign:
     prepared = jax.block_until_ready(
         prepared
     )  # or the chunks that wait for it would share a thread
-    return GramDesign(X, prepared.gram, prepared.root_scale, centred)
+    return GramDesign(X, prepared.gram, prepared.root_scale, centred, stands_in)
 
 
 @partial(program, static=("fit_intercept",))
