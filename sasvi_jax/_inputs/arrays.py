@@ -15,6 +15,8 @@ from sasvi_jax._inputs.stand_in import JaxStandIn, unmarked
 from sasvi_jax._problem.numerics import cast
 
 _ON_HOST = (np.ndarray, np.generic, float, int)
+_LEAST_SPREAD = 2.0**-18  # of a column's size: float32 has at most 64 values in such a range
+_CONSTANT = 2.0**-44  # a smaller spread is only the rounding of float64
 
 
 def is_concrete(value: Any) -> bool:
@@ -110,6 +112,29 @@ def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], wanted: s
 
 def require_finite(name: str, value: Any) -> None:
     require(name, value, np.isfinite, f"be finite in {value.dtype}, but holds NaN or infinity")
+
+
+def require_spread(name: str, value: Any, dtype: np.dtype) -> None:
+    """For host data that will be centred: its cast to float32 must leave more than the mean."""
+    if not isinstance(value, np.ndarray) or dtype != np.float32 or np.can_cast(value.dtype, dtype):
+        return
+
+    def spread(rows: np.ndarray) -> np.ndarray:
+        """Relative to the size."""
+        low, high = rows.min(axis=0).astype(float), rows.max(axis=0).astype(float)
+        with np.errstate(all="ignore"):
+            return (high - low) / np.maximum(high, -low)
+
+    columns = value.reshape(len(value), -1)
+    # A few rows clear nearly every column, so that X need not be read again.
+    suspects = np.flatnonzero(spread(columns[:: len(value) // 16 + 1]) < _LEAST_SPREAD)
+    whole = spread(columns[:, suspects])
+    if (lost := suspects[(whole > _CONSTANT) & (whole < _LEAST_SPREAD)]).size:
+        subject = f"column {lost[0]} of {name}" if value.ndim > 1 else name
+        raise ValueError(
+            f"{subject} varies so little beside its mean that float32, the dtype of this fit, "
+            "loses the variation. Subtract the mean first, or use float64 (jax.enable_x64)"
+        )
 
 
 def positive_array(

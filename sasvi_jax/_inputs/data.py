@@ -11,6 +11,7 @@ from sasvi_jax._inputs.arrays import (
     positive_array,
     real_array,
     require_finite,
+    require_spread,
     working_dtype,
 )
 from sasvi_jax._inputs.model import check_model, check_response, refuse_models_of_rows
@@ -31,7 +32,10 @@ def check_data(X: Any, y: Any, options: Mapping[str, Any], loss: str = "squared"
         (X, loss, *options.values()),
         lambda: _design_and_model(X, y.dtype, options, loss),
     )
-    return Data(design, check_response(y, model, design.shape[0], dtype), model)
+    response = check_response(y, model, design.shape[0], dtype)
+    if model.fit_intercept:
+        require_spread("y", y, dtype)
+    return Data(design, response, model)
 
 
 def _design_and_model(
@@ -43,6 +47,8 @@ def _design_and_model(
         raise ValueError(f"X must not be empty, but has shape {X.shape}")
     dtype = working_dtype(X.dtype, y_dtype)
     model = check_model(options, loss, X.shape, dtype)
+    if model.fit_intercept or model.standardize:
+        require_spread("X", X, dtype)
     return _design(X, dtype, model), model, dtype
 
 

@@ -16,6 +16,7 @@ from sasvi_jax._execution.transfer import own_copy
 from sasvi_jax._inputs.arrays import (
     real_array,
     require_finite,
+    require_spread,
     static_flag,
     working_dtype,
 )
@@ -92,9 +93,11 @@ def gram_design(X: Any, *, fit_intercept: bool = False) -> GramDesign:
         f"gram_design of an X with {columns:,} columns",
         "pass X itself, for which a fit builds no Gram matrix of this size",
     )
+    if centred := static_flag("fit_intercept", fit_intercept):
+        require_spread("X", X, dtype)
     X = cast(X, dtype)
     require_finite("X", X)
-    X, centred = own_copy(X), static_flag("fit_intercept", fit_intercept)
+    X = own_copy(X)
     ones: Any = np.ones(len(X), X.dtype)
     prepared: Any = gram_of(lax.stop_gradient(X), ones, fit_intercept=centred)
     prepared = jax.block_until_ready(

@@ -141,3 +141,22 @@ def test_a_limit_above_the_shapes_is_no_limit():
     assert path.values.shape == (1, 3)
     assert_allclose(path.to_dense(), [[2.5, -1.5, 0.5]])
     assert check_settings(DATA, max_nonzero=7).max_nonzero == 7
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.int64])
+def test_variation_that_float32_would_lose_beside_the_mean_is_refused(dtype):
+    seconds = np.arange(60) % 7
+    X = np.stack([seconds == 1, 1_700_000_000 + seconds, np.full(60, 10**9)], 1).astype(dtype)
+    lost = "varies so little beside its mean"
+    with jax.enable_x64(False):
+        for option in ("fit_intercept", "standardize"):
+            with pytest.raises(ValueError, match=f"column 1 of X {lost}"):
+                sj.lasso(X, seconds, 1.0, **{option: True})
+        with pytest.raises(ValueError, match=f"column 1 of X {lost}"):
+            sj.gram_design(X, fit_intercept=True)
+        with pytest.raises(ValueError, match=f"y {lost}"):
+            sj.lasso(X[:, ::2], X[:, 1], 1.0, fit_intercept=True)
+        X[:, 1] -= 1_700_000_000
+        X[1, 2] += 1e-6  # constant, but for the rounding of float64
+        found = sj.lambda_max(X, seconds, fit_intercept=True)
+    assert np.isclose(found, 60 * seconds.var(), rtol=1e-4)
