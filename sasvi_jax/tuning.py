@@ -26,6 +26,7 @@ from sasvi_jax._inputs.arrays import (
 )
 from sasvi_jax._inputs.groups import check_groups
 from sasvi_jax._inputs.sparse import is_sparse
+from sasvi_jax._inputs.stand_in import require_observations
 
 try:
     import optax
@@ -139,6 +140,7 @@ def tune_penalty_weight(
 
 def _check_data(X: Any, y: Any, options: dict[str, Any]) -> tuple[Any, Any, Float[Array, ""]]:
     """The loop sees only tracers, so `lambda_max` checks the values while they are concrete."""
+    require_observations(X, "tuning")
     X = X.matrix if isinstance(X, sj.GramDesign) else X  # no fold has the Gram matrix of all rows
     X = sj.sparse_design(X) if is_sparse(X) else jit_argument("X", X)
     y = jit_argument("y", y)

@@ -19,6 +19,7 @@ from sasvi_jax._inputs.data import check_data, check_design_values
 from sasvi_jax._inputs.options import (
     ModelOptions,
 )
+from sasvi_jax._inputs.stand_in import require_observations
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.numerics import epsilon, safe_divide
@@ -57,6 +58,7 @@ def information_criteria(
     Returns:
         AIC, BIC and the degrees of freedom for each λ, with the index of the best λ by each.
     """
+    require_observations(X, "information_criteria")
     data = check_data(X, y, model)
     if data.model.groups is not None:
         raise ValueError("groups is not offered for information_criteria; use cross_validate")

@@ -26,6 +26,7 @@ from sasvi_jax._inputs.options import (
     SolverName,
 )
 from sasvi_jax._inputs.settings import MAX_STEPS, check_lambdas, check_settings
+from sasvi_jax._inputs.stand_in import require_observations
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.numerics import safe_divide, safe_sqrt
 from sasvi_jax._selection.fold_scores import Scores, score_folds
@@ -98,6 +99,7 @@ def cross_validate(
     Returns:
         The held-out losses, and the λ's that they choose.
     """
+    require_observations(X, "cross-validation")
     data = check_data(X, y, model, loss)
     settings = check_settings(data, rule, solver, tol, max_steps)
     folds, lambdas = check_folds(folds, data), check_lambdas(lambdas, data)

@@ -8,6 +8,7 @@ from sklearn.utils.validation import validate_data
 
 from sasvi_jax._inputs.model import with_ignored_rows_filled
 from sasvi_jax._inputs.sparse_entries import check_indices, merged_entries
+from sasvi_jax._inputs.stand_in import require_observations
 
 _SPARSE_FORMATS = ["csc", "csr", "coo"]
 
@@ -15,6 +16,7 @@ _SPARSE_FORMATS = ["csc", "csr", "coo"]
 def validate_for_fit(
     estimator: Any, X: Any, y: Any, sample_weight: Any = None, **options: Any
 ) -> tuple[Any, Any]:
+    require_observations(X, "an estimator", "Fit them with sasvi_jax.lasso or lasso_path")
     dtypes = [np.float64, np.float32]
     X, y = _safe_to_cast(X), finite_where_ignored(y, sample_weight)
     return validate_data(estimator, X, y, accept_sparse=_SPARSE_FORMATS, dtype=dtypes, **options)

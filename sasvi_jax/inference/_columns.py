@@ -18,6 +18,7 @@ from sasvi_jax._fit.run import fit
 from sasvi_jax._inputs.arrays import (
     real_array,
     require_finite,
+    require_spread,
     static_count,
     static_flag,
     working_dtype,
@@ -25,6 +26,7 @@ from sasvi_jax._inputs.arrays import (
 from sasvi_jax._inputs.cost import announce_fit
 from sasvi_jax._inputs.prepared import GramDesign
 from sasvi_jax._inputs.settings import Settings
+from sasvi_jax._inputs.stand_in import require_observations
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.numerics import cast, epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.sums import row_sum
@@ -36,12 +38,14 @@ _CPU_ENTRIES, _DEVICE_ENTRIES = 2**22, 2**25
 
 def dense_matrix(X: Any, *dtypes: Any) -> Float[Any, "n p"]:
     """Checked, and in the working dtype."""
+    require_observations(X, "sasvi_jax.inference")
     X = real_array("X", X.matrix if isinstance(X, GramDesign) else X)
     if X.ndim != 2 or len(X) < _LEAST_ROWS or X.shape[1] < 2:
         raise ValueError(
             f"X must have at least {_LEAST_ROWS} rows and 2 columns, but has shape {X.shape}"
         )
-    require_finite("X", X := cast(X, working_dtype(X.dtype, *dtypes)))
+    require_spread("X", X, dtype := working_dtype(X.dtype, *dtypes))
+    require_finite("X", X := cast(X, dtype))
     return X
 
 

@@ -26,6 +26,7 @@ from sasvi_jax._inputs.arrays import check_choice, is_concrete, require, shaped_
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.options import ModelOptions
 from sasvi_jax._inputs.settings import MAX_STEPS, check_lambdas, check_settings
+from sasvi_jax._inputs.stand_in import require_observations
 from sasvi_jax._problem.data import Data, Model
 from sasvi_jax._problem.numerics import epsilon
 from sasvi_jax.inference._columns import batch_runner
@@ -144,6 +145,7 @@ def stability_selection(
     Returns:
         The selection probabilities, with methods to select by them and to bound the errors.
     """
+    require_observations(X, "stability_selection")
     check_choice("loss", loss, ("squared", "logistic", "poisson"))
     data = check_data(X, y, {"fit_intercept": True, "standardize": True, **model}, loss)
     key, (rows, width), dtype = check_key(key), data.design.shape, data.y.dtype

@@ -14,6 +14,7 @@ from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.folds import check_folds
 from sasvi_jax._inputs.groups import check_groups
 from sasvi_jax._inputs.settings import check_settings
+from sasvi_jax.inference import neighborhood_selection
 
 SHAPE = (3, 2)
 PLACES = np.array([[0, 0], [0, 0], [2, 1], [1, 0]])
@@ -154,6 +155,8 @@ def test_variation_that_float32_would_lose_beside_the_mean_is_refused(dtype):
                 sj.lasso(X, seconds, 1.0, **{option: True})
         with pytest.raises(ValueError, match=f"column 1 of X {lost}"):
             sj.gram_design(X, fit_intercept=True)
+        with pytest.raises(ValueError, match=f"column 1 of X {lost}"):
+            neighborhood_selection(X)
         with pytest.raises(ValueError, match=f"y {lost}"):
             sj.lasso(X[:, ::2], X[:, 1], 1.0, fit_intercept=True)
         X[:, 1] -= 1_700_000_000
