@@ -11,9 +11,10 @@ from sasvi_jax._inputs.arrays import (
     positive_array,
     real_array,
     require_finite,
+    require_spread,
     working_dtype,
 )
-from sasvi_jax._inputs.model import check_model, check_response
+from sasvi_jax._inputs.model import check_model, check_response, refuse_models_of_rows
 from sasvi_jax._inputs.prepared import GramDesign
 from sasvi_jax._inputs.sparse import is_sparse, tile_matrix
 from sasvi_jax._problem.data import Data, Design, Model
@@ -31,17 +32,23 @@ def check_data(X: Any, y: Any, options: Mapping[str, Any], loss: str = "squared"
         (X, loss, *options.values()),
         lambda: _design_and_model(X, y.dtype, options, loss),
     )
-    return Data(design, check_response(y, model, design.shape[0], dtype), model)
+    response = check_response(y, model, design.shape[0], dtype)
+    if model.fit_intercept:
+        require_spread("y", y, dtype)
+    return Data(design, response, model)
 
 
 def _design_and_model(
     X: Any, y_dtype: Any, options: Mapping[str, Any], loss: str
 ) -> tuple[Design, Model, Any]:
+    refuse_models_of_rows(X, options, loss)
     X = _matrix(X)
     if 0 in X.shape:
         raise ValueError(f"X must not be empty, but has shape {X.shape}")
     dtype = working_dtype(X.dtype, y_dtype)
     model = check_model(options, loss, X.shape, dtype)
+    if model.fit_intercept or model.standardize:
+        require_spread("X", X, dtype)
     return _design(X, dtype, model), model, dtype
 
 

@@ -25,6 +25,7 @@ from sasvi_jax._inputs.data import check_data, check_design_values
 from sasvi_jax._inputs.fitted import DEFAULT_LOSS, as_fitted
 from sasvi_jax._inputs.options import LossName, ModelOptions
 from sasvi_jax._inputs.settings import MAX_STEPS, Settings, check_settings
+from sasvi_jax._inputs.stand_in import require_observations
 from sasvi_jax._path.inputs import PathEnd, Request
 from sasvi_jax._path.solution import Attempt
 from sasvi_jax._problem.build import build_problem
@@ -94,6 +95,7 @@ def information_criteria(
     Returns:
         AIC, BIC and the degrees of freedom for each λ, with the index of the best λ by each.
     """
+    require_observations(X, "information_criteria")
     is_path = isinstance(result, PathResult | CompactResult) and result.lambdas.ndim == 1
     if not (is_path or result is None):
         raise TypeError("result must be one path, as from lasso_path; use jax.vmap for a batch")

@@ -15,7 +15,7 @@ from sasvi_jax._selection.search_end import (
     last_of_note,
 )
 
-_LEAST_RATIO, _MOST_GRIDS = 1e-11, 12
+_LEAST_RATIO = 1e-11
 
 # For each l1_ratio and each target. The scores have an axis of folds before the last.
 Grids = Float[np.ndarray, "R *targets L"]
@@ -36,15 +36,15 @@ def further_down(
     Each further grid has the length of the first, so that its program serves.
     """
     length, scores, latest = grids.shape[-1], first._replace(outlook=None), first
-    goes_on = np.full(grids.shape[:-1], length > 1) & (grids[..., -1] < grids[..., 0])
-    steps = (grids[..., -1:] / grids[..., :1]) ** (np.arange(1, length + 1) / max(length - 1, 1))
-    for count in range(1, _MOST_GRIDS + 1):
+    goes_on = np.ones(grids.shape[:-1], bool)
+    steps = (grids[..., -1:] / grids[..., :1]) ** (np.arange(1, length + 1) / (length - 1))
+    while True:  # each grid spans three decades or more, so there are four at most
         curves = _curves(grids, scores)
         for place in map(tuple, np.argwhere(goes_on)):
             outlook = Outlook(*(field[place] for field in latest.outlook or ()))
             goes_on[place] = not has_ended(curves(place), -1, outlook.of_all_folds())
         has_room = grids[..., -1] > _LEAST_RATIO * grids[..., 0]
-        if not (goes_on & has_room).any() or count == _MOST_GRIDS:
+        if not (goes_on & has_room).any():
             break
         lower = np.where((goes_on & has_room)[..., None], grids[..., -1:] * steps, np.nan)
         latest = score(lower)

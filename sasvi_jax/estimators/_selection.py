@@ -23,6 +23,8 @@ from sasvi_jax.estimators._further import Grids, further_down, mean_and_error
 from sasvi_jax.estimators._grid import GridModel
 from sasvi_jax.estimators._training_set import Folds, TrainingSet, unpenalized
 
+_DEFAULT_EPS = 1e-3
+
 
 class CrossValidatedModel(GridModel):
     cv: Any
@@ -80,11 +82,13 @@ class CrossValidatedModel(GridModel):
         if targets and not is_automatic:
             grids = np.repeat(grids[:, None], len(data.y), axis=1)
         score = partial(self._score_grids, data, folds, ratios)
-        scores, is_short = score(grids), None
+        scores, is_open = score(grids), np.ones(targets, bool)
         if not np.isfinite(scores.loss).all():
             raise ValueError(f"X, y, alphas or a weight is too large or small for {data.y.dtype}")
+        # A larger eps than scikit-learn's default asks for a short grid.
+        if is_automatic and self.alphas > 1 and self.eps <= _DEFAULT_EPS:
+            grids, scores, is_open = further_down(score, grids, scores)
         if is_automatic:
-            grids, scores, is_short = further_down(score, grids, scores)
             shown = np.moveaxis(grids, 0, -2) if len(grids) > 1 else grids[0]
         self._report(scores.status, scores.gap, "A fit in cross-validation", data)
 
@@ -97,7 +101,7 @@ class CrossValidatedModel(GridModel):
         else:
             self.l1_ratio_, self.alpha_, self.alpha_1se_, falls = _choose(ratios, grids, losses)
             losses, fit = losses.mT.squeeze(), self._solve_as_a_fold(data, folds)
-        if np.any(is_short := falls if is_short is None else falls & is_short):
+        if np.any(is_short := falls & is_open):
             remedy = "lower eps" if is_automatic else "add lower alphas"
             whose = f" for {np.sum(is_short)} of {np.size(is_short)} targets" * len(targets)
             warn(f"The held-out loss is still falling at the least alpha{whose}: {remedy}.")
