@@ -171,7 +171,8 @@ class ElasticNetCV(Regressor, CrossValidatedModel):
     l1_ratio : float in [0, 1] or list of them, default=0.5
         Candidates for the share of the ℓ₁ norm in the penalty. A zero needs a list of `alphas`.
     eps : float, default=1e-3
-        The last alpha of an automatic grid over its first.
+        The last alpha of an automatic grid over its first. Unless it is above the default, the
+        grid is continued where that lowers the held-out error by more than a standard error.
     alphas : int or list of float, default=100
         The length of a log-spaced grid that starts where all coefficients are zero, or the grid.
     cv : int, splitter or iterable of (train, test) indices, default=None
