@@ -174,6 +174,8 @@ def _curve(validation: Validation, lambdas: Float[Array, " L"], scores: Scores) 
 
 def _beyond_the_grid(data: Data, result: CrossValidation, is_default: bool) -> str | None:
     lambdas, loss = np.asarray(result.lambdas), np.asarray(result.mean_loss)
+    if is_default and falls_beyond(lambdas, loss):
+        return "the held-out loss is still falling at the least λ, as it does if X separates y"
     if falls_beyond(lambdas, loss):
         end, ends = "least", f"{lambdas.max():.4g}, {lambdas.min() / 100:.4g}"
     elif not is_default and falls_beyond(lambdas, loss, upwards=True):

@@ -150,11 +150,12 @@ def _score(
     (problem, units), grid, settings = build_problem(data), lane.grid * fold.share, lane.settings
 
     def describe(found: Attempt) -> Scores:
-        report, valid = found.solution.report, is_valid(problem, units.lambdas_in(grid), settings)
+        report, lambdas = found.solution.report, units.lambdas_in(grid)
         loss = _held_out_loss(problem, units, found.solution, fold)
-        scores = Scores(loss, report.gap, solve_status(report, settings, valid))
+        status = solve_status(report, settings, is_valid(problem, lambdas, settings))
+        scores = Scores(loss, report.gap, status)
         if keeps_fit or lane.end is not None:
-            outlook = look_ahead(problem, grid, found.solution, scores.status, lane.end)
+            outlook = look_ahead(problem, lambdas, found.solution, status, lane.end)
             scores = scores._replace(outlook=outlook)
         fit = _last_fit(problem, units, grid, found, settings) if keeps_fit else None
         return scores._replace(last_fit=fit)

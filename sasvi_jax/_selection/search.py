@@ -84,7 +84,7 @@ def _rows_to_the_end(search: Search, given: Any, grid: Grid) -> tuple[Array, Any
     end = repeat_while(lambda x: x.goes_on, partial(_next_trip, search), (given, grid), start)
     last = end.outlook.n_solved - 1
     of_note = last_of_note(search.curve(given, _up_to(last, grid), end.rows))
-    last = jnp.where(end.outlook.has_signal, last, jnp.clip(of_note, _HEAD - 1, last))
+    last = jnp.where(end.outlook.may_gain, last, jnp.clip(of_note, _HEAD - 1, last))
     return last, _up_to(last, end.rows), end.is_left
 
 
@@ -126,7 +126,7 @@ def _plan(so_far: Outlook, n_rows: int, n_columns: int) -> tuple[Int[Array, " T"
 
     # A small support may go all the way, and the larger one is, the fewer rows it gets.
     room, depth = int(_ROOM * n_rows**0.5), jnp.maximum(places - last_needed, 0) + 1
-    first = jnp.maximum(min(n_rows, n_columns) // depth, room)
+    first = jnp.maximum(min(n_rows, n_columns) // (depth + 1), room)
     later = jnp.maximum(4 * n_rows // depth, n_rows // 2)
     limits = jnp.where(is_first, first, jnp.minimum(later, 3 * so_far.n_selected // 2 + room))
     limits = jnp.where(places < last_needed, _NO_LIMIT, jnp.where(places < last_wanted, limits, -1))

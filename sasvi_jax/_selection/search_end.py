@@ -23,6 +23,7 @@ from sasvi_jax._problem.sums import ROUGH
 
 _BEYOND_CHANCE = 1.5  # added to √(2 log p), which is about the largest z-score of p noise features
 _NO_CORRELATION = 1e-5  # as a z-score
+_UNTRIED = 10, 1e8  # a column that is smaller still is taken for rounding
 _FEWEST_IN_A_CROWD = 10
 _SATURATED = 0.9  # features for each row
 _PAST_BEST = 1.5  # as a ratio of λ's
@@ -36,7 +37,7 @@ class Outlook(NamedTuple):
 
     n_solved: Int[Any, "..."]  # rows, from the largest λ down
     n_selected: Int[Any, "..."]
-    has_signal: Bool[Any, "..."]  # a feature explains more of what is left than chance would
+    may_gain: Bool[Any, "..."]  # a feature explains much of what is left, or has had no chance to
     is_crowded: Bool[Any, "..."]  # so many features are in that noise among them would show
     is_exhausted: Bool[Any, "..."]  # no further feature can enter, or next to none
     is_stuck: Bool[Any, "..."]  # the row has not converged
@@ -76,7 +77,7 @@ def has_ended(curve: Curve, last: Int[Any, ""] | int, outlook: Outlook) -> Bool[
     has_turned = outlook.is_crowded & (_PAST_BEST * lambdas[last] < lambdas[loss.argmin()])
     slope = abs(loss[last - 1] - loss[last]) / log(lambdas[last - 1] / lambdas[last])
     is_spent = outlook.is_exhausted & (slope <= _FLAT * margin)
-    is_past = (has_risen | has_turned | is_spent) & ~outlook.has_signal
+    is_past = (has_risen | has_turned | is_spent) & ~outlook.may_gain
     return is_past | (loss[last] <= floor) | outlook.is_stuck
 
 
@@ -99,7 +100,7 @@ def look_ahead(
     status: Int[Array, " L"],
     end: PathEnd | None,
 ) -> Outlook:
-    """For descending `lambdas`, and dense rows."""
+    """For descending `lambdas` in the solver's units, and dense rows."""
     problem, lambdas, solution = jax.lax.stop_gradient((problem, lambdas, solution))
     last, is_converged = jnp.int32(lambdas.size - 1), status == Status.CONVERGED.value
     if end is not None:
@@ -125,8 +126,12 @@ def look_ahead(
     is_saturated = report.n_nonzero[1] >= _SATURATED * n_rows
     by_chance = (2 * jnp.log(problem.dtype.type(problem.width))) ** 0.5 + _BEYOND_CHANCE
     is_exhausted = (n_selected == n_candidates) | is_saturated | (z <= _NO_CORRELATION)
+    # Above 1, a feature could not enter even if it explained all of r.
+    distance = lam * penalty.l1 / (problem.norm * jnp.sqrt(dot(problem.loss.metric, r**2)))
+    is_untried = (distance > _UNTRIED[0]) & (distance < _UNTRIED[1])
+    may_gain = (z > by_chance) | is_untried.any() & ~is_saturated
     is_stuck = ~entry(is_converged, last)
-    return Outlook(last + 1, n_selected, z > by_chance, is_crowded, is_exhausted, is_stuck)
+    return Outlook(last + 1, n_selected, may_gain, is_crowded, is_exhausted, is_stuck)
 
 
 def _largest_z_score(problem: Problem, left: Vector, r: Vector) -> Scalar:

@@ -66,6 +66,14 @@ def test_contrasts_behind_a_common_factor_are_found():
     assert result.mean_loss.min() < 1.4
 
 
+def test_small_columns_get_their_chance_though_none_stands_out_alone():
+    X, y = six_effects()
+    y, X[:, 25:] = y + X[:, 6:25].sum(axis=1), X[:, 25:] * 1e4
+    result = search(X, y)
+    assert result.mean_loss[:100].min() > 15
+    assert result.mean_loss.min() < 2
+
+
 def test_the_grid_of_a_path_comes_first_and_the_last_row_repeats():
     X, y = six_effects()
     result = jax.device_get(search(X, y))
