@@ -70,11 +70,11 @@ def information_criteria(
     Returns:
         AIC, BIC and the degrees of freedom for each λ, with the index of the best λ by each.
     """
-    if not isinstance(result, PathResult | CompactResult) or result.lambdas.ndim != 1:
-        raise TypeError("result must be one path, as from lasso_path; use jax.vmap for a batch")
-    fitted = result.model
+    fitted = getattr(result, "model", None)
     if model.get("groups") is not None or (fitted and "groups" in fitted.arrays):
         raise ValueError("groups is not offered for information_criteria; use cross_validate")
+    if not isinstance(result, PathResult | CompactResult) or result.lambdas.ndim != 1:
+        raise TypeError("result must be one path, as from lasso_path; use jax.vmap for a batch")
     needs = ["sample_weight", "offset", "l1_ratio"]
     if fitted and fitted.l1_ratio != 1:  # the weights of a ridge term change its degrees of freedom
         needs.append("penalty_weight")
