@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,13 +68,13 @@ class PathResult(_Arrays):
         n_steps: Any,
         *,
         model: FittedModel | None = None,
-    ) -> Self:
+    ) -> "PathResult":
         arrays = lambdas, coef, intercept, gap, converged, status, n_kept, n_steps
         result = super().__new__(cls, *arrays)
         result.model = None if model is ANY_MODEL else model
         return result
 
-    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+    def _replace(self, **changes: Any) -> "PathResult":  # type: ignore[override]
         return type(self)(**self._asdict() | {"model": self.model} | changes)
 
     __replace__ = _replace

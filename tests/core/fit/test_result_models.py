@@ -174,6 +174,10 @@ def test_criteria_charge_the_deviance(loss, l1_ratio):
     assert_allclose(found.degrees_of_freedom, df)
     assert_allclose(found.aic, deviance + 2 * df)
     assert_allclose(found.bic, deviance + np.log(weight.sum()) * df + np.log(P) * (df - 1))
+    if loss == "poisson":
+        with jax.enable_x64(False):
+            of_each = jax.vmap(lambda y: sj.information_criteria(X, y, path, **arrays).aic)
+            assert_allclose(jax.jit(of_each)(np.stack([y, y])), [deviance + 2 * df] * 2, rtol=1e-5)
     with pytest.raises(ValueError, match="noise_variance is for the squared loss"):
         sj.information_criteria(X, y, path, noise_variance=1, **arrays)
 
@@ -214,6 +218,7 @@ def test_a_row_that_was_cut_off_is_nan_under_a_trace():
     expected = COEF * np.array([[1], [np.nan], [1]])
     assert_array_equal(dense, expected)
     assert_allclose(predictions, expected @ X.T, atol=1e-12)
+    assert_array_equal(jax.vmap(sj.CompactResult.to_dense)(CUT), expected)
     assert np.isnan(entries).all()
     assert_array_equal(np.isnan(criteria.bic), [False, True, False])
     assert criteria.index_bic == criteria.index_aic == 1
