@@ -91,6 +91,7 @@ def models():
     result = path_over_features(*arguments, mesh=mesh, loss="logistic", **model)
     expected = sj.logistic_path(*arguments, **model)
     assert result.converged.all()
+    assert result.model == expected.model
     np.testing.assert_allclose(result.coef, expected.coef, atol=1e-6)
     np.testing.assert_allclose(result.intercept, expected.intercept, atol=1e-5)
 
