@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from sasvi_jax import CompactResult, CrossValidation, PathResult
+from sasvi_jax import CompactResult, CrossValidation, PathResult, Status
 from sasvi_jax._inputs.groups import check_groups
 from sasvi_jax._problem.data import Groups
 from sasvi_jax.inference import DebiasedLasso, StabilitySelection, StableGraph
@@ -119,7 +119,7 @@ def plot_kept(
     if support:
         values = result.values if isinstance(result, CompactResult) else result.coef
         is_active = np.asarray(values).reshape(*values.shape[:2], -1).any(axis=2)
-        sizes = is_active.sum(axis=1)[order]
+        sizes = np.where(result.status == Status.OVERFLOW, np.nan, is_active.sum(axis=1))[order]
         ax.plot(lambdas, sizes, "k:", marker=_marker(lambdas), label="nonzero")
     # Counts span decades and start at zero.
     ax.set_yscale("symlog", linthresh=1, linscale=0.4)

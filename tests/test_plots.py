@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -84,6 +85,13 @@ def test_kept_draws_the_rule_and_the_support(form, path, ax, request):
     assert plot_kept(result, ax) is ax
     assert_array_equal(curves(ax)["kept"], np.asarray(result.n_kept)[DESCENDING])
     assert_array_equal(curves(ax)["nonzero"], (path.coef[DESCENDING] != 0).sum(axis=1))
+
+
+def test_a_row_that_was_cut_off_is_not_drawn(compact, ax):
+    cut = replace(compact, status=np.where(LAMBDAS < 2, sj.Status.OVERFLOW, 0))
+    assert_array_equal(np.isnan(curves(plot_kept(cut, ax))["nonzero"]), LAMBDAS[DESCENDING] < 2)
+    with pytest.raises(ValueError, match="cut off at max_nonzero"):
+        plot_path(cut, ax)
 
 
 def test_kept_compares_rules_on_one_axes(path, ax):
