@@ -96,12 +96,12 @@ def information_criteria(
         AIC, BIC and the degrees of freedom for each λ, with the index of the best λ by each.
     """
     require_observations(X, "information_criteria")
+    fitted = getattr(result, "model", None)
+    if model.get("groups") is not None or (fitted and "groups" in fitted.arrays):
+        raise ValueError("groups is not offered for information_criteria; use cross_validate")
     is_path = isinstance(result, PathResult | CompactResult) and result.lambdas.ndim == 1
     if not (is_path or result is None):
         raise TypeError("result must be one path, as from lasso_path; use jax.vmap for a batch")
-    fitted = result.model if is_path else None
-    if model.get("groups") is not None or (fitted and "groups" in fitted.arrays):
-        raise ValueError("groups is not offered for information_criteria; use cross_validate")
     needs = ["sample_weight", "offset", "l1_ratio"]
     if fitted and fitted.l1_ratio != 1:  # the weights of a ridge term change its degrees of freedom
         needs.append("penalty_weight")
