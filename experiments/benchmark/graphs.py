@@ -45,7 +45,9 @@ def our_stars(problem: Problem) -> Solver:
     from sasvi_jax.inference import stable_graph
 
     def run() -> Any:
-        result = stable_graph(0, problem.X, problem.lambdas, n_subsamples=problem.case.subsamples)
+        count = problem.case.subsamples
+        # With a threshold this is plain StARS, as in huge.
+        result = stable_graph(0, problem.X, problem.lambdas, n_subsamples=count, threshold=0.1)
         return result, result.graph()
 
     def check(output: Any) -> None:

@@ -39,9 +39,9 @@ class DebiasedLasso:
         p_value: two-sided, for a coefficient of zero, and not corrected for multiple tests.
         converged: whether the fits behind each entry are certified.
         features: the columns of X that the entries belong to.
-        noise_variance: the variance of the noise, as given or estimated.
-        degrees_of_freedom: those of Student's t, which least squares with an estimated noise
-            follows. Otherwise it is None, and the estimates are taken to be normal.
+        noise_variance: the variance of the noise, as given, or its estimated mean over the rows.
+        degrees_of_freedom: those of Student's t, for each entry. They are few where the error rests
+            on a few noisy rows. If `noise_variance` was given this is None, for the normal.
     """
 
     coef: Float[Array, " k"]
@@ -50,7 +50,7 @@ class DebiasedLasso:
     converged: Bool[Array, " k"]
     features: Int[Array, " k"]
     noise_variance: Float[Array, ""]
-    degrees_of_freedom: Float[Array, ""] | None = None
+    degrees_of_freedom: Float[Array, " k"] | None = None
 
     def __repr__(self) -> str:
         return facts(self, coef=self.coef)
@@ -81,8 +81,9 @@ def debiased_lasso(
     With at least 3 rows for every 2 columns, this is least squares. Otherwise a first estimate β is
     corrected by ⟨z, y − Xβ⟩ / ⟨z, xⱼ⟩, where z is the residual of a Lasso of column j on the
     others, made orthogonal to the 8 columns with the largest coefficients in it. The intervals
-    assume a linear model whose noise is independent with one variance, and for the Lasso far fewer
-    than √n / log p coefficients that matter.
+    assume a linear model with independent noise, and for the Lasso far fewer than √n / log p
+    coefficients that matter. The variance of the noise may differ between rows: an interval widens
+    if the rows that decide its coefficient are noisier than the rest.
 
     Args:
         X: dense, of shape (n, p).
@@ -93,7 +94,8 @@ def debiased_lasso(
         node_lam: the λ of the Lassos among the standardised columns, as in `lasso`. The default
             is ½√(n log p). If it is given, z is always that Lasso's plain residual, whose
             intervals are too narrow on correlated columns unless `node_lam` is far smaller.
-        noise_variance: the default is the residual variance of least squares on the support.
+        noise_variance: one variance for all rows, if you know it. By default the noise is estimated
+            from the residuals of least squares on the support.
         features: the columns to estimate, as indices or a mask. The default is all.
         fit_intercept: whether to centre X and y. If not, a constant column serves as an intercept,
             and gets an interval.

@@ -45,6 +45,10 @@ class EdgeCounts:
         votes = scipy.sparse.csr_array((np.ones(own.size, np.int8), ends), self.counts.shape)
         self.counts, self.total = self.counts + (votes >= self.votes), self.total + 1
 
+    def sizes(self) -> Int[np.ndarray, " L"]:
+        """The number of edges that occur at each λ."""
+        return np.diff(self.counts.indptr[:: self.width])
+
     def at(self, index: int, dtype: Any) -> Edges:
         counts = self.counts[index * self.width : (index + 1) * self.width].tocoo()
         first, second = (ends.astype(np.int32) for ends in (counts.row, counts.col))

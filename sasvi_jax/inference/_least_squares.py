@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._execution.indexing import count, take
-from sasvi_jax._execution.products import dot
+from sasvi_jax._execution.products import dot, dot_rows
 from sasvi_jax._execution.program import program
 from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
 from sasvi_jax.inference._columns import unit_columns
+from sasvi_jax.inference._unequal_noise import widening
 
 _ROUNDING = 4  # of a coefficient, in ε times the size of y
 
@@ -22,7 +23,7 @@ class Estimates(NamedTuple):
     standard_error: Float[Array, " k"]
     converged: Bool[Array, " k"]
     noise: Float[Array, ""]  # its standard deviation
-    degrees_of_freedom: Float[Array, ""] | None  # of Student's t, or None for the normal
+    degrees_of_freedom: Float[Array, " k"] | None  # of Student's t, or None for the normal
 
 
 def is_well_determined(rows: int, columns: int) -> bool:
@@ -52,17 +53,21 @@ def least_squares(
     in_null_space = safe_sqrt(jnp.sum((right * is_null[:, None]) ** 2, axis=0))
     spread = jnp.where(in_null_space > blur * spread, jnp.inf, spread)
 
-    freedom = (len(X) - centre - count(~is_null)).astype(y.dtype)
-    if noise_variance is None:
-        noise = size * safe_sqrt(dot(residual, residual) / freedom)
-    else:
-        noise = jnp.sqrt(noise_variance)
     coef, spread, scale = (take(x, features) for x in (dot(inverse, along), spread, columns.scale))
+    if noise_variance is None:
+        left_over = (len(X) - centre - count(~is_null)).astype(y.dtype)
+        noise = size * safe_sqrt(dot(residual, residual) / left_over)
+        leverage = centre / len(X) + jnp.sum((left * ~is_null[None]) ** 2, axis=1)
+        weights = dot_rows(take(inverse, features, axis=0), left)
+        factor, freedom = widening(weights, residual, leverage, left_over)
+        spread *= factor
+    else:
+        noise, freedom = jnp.sqrt(noise_variance), None
     return Estimates(
         *in_callers_units(coef, spread, noise, scale, size, len(X)),
         jnp.isfinite(coef) & (noise >= 0),
         noise,
-        freedom if noise_variance is None else None,
+        freedom,
     )
 
 

@@ -29,6 +29,7 @@ from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
 from sasvi_jax.inference._columns import Columns, on_the_others, unit_columns
 from sasvi_jax.inference._least_squares import Estimates, in_callers_units
+from sasvi_jax.inference._unequal_noise import widening
 
 _NODE_FACTOR = 0.5
 _NEIGHBOURS, _ROWS_FOR_NEIGHBOUR = 8, 8
@@ -51,16 +52,27 @@ class _Prepared(NamedTuple):
     uncentred: Columns | None
 
 
+class _Refit(NamedTuple):
+    """Least squares on the support of the first estimate, from which the noise is estimated."""
+
+    basis: Float[Array, "n m"]  # orthonormal columns, and columns of zeros
+    residual: Float[Array, " n"]
+    leverage: Float[Array, " n"]
+    freedom: Float[Array, ""]
+
+
 class _Start(NamedTuple):
     coef: Float[Array, " p"]
     residual: Float[Array, " n"]
     noise: Float[Array, ""]  # in the caller's units
     converged: Bool[Array, ""]
+    refit: _Refit | None  # None if the noise is given
 
 
 class _Score(NamedTuple):
     correction: Float[Array, "*k"]
     spread: Float[Array, "*k"]  # the standard error for a noise of 1
+    freedom: Float[Array, "*k"] | None
     converged: Bool[Array, "*k"]
 
 
@@ -94,7 +106,8 @@ def nodewise(
     def score(columns: Columns, given_lambda: Any, lane: tuple[Any, Any]) -> _Score:
         data, (column, own_lam) = data_of(columns, given_lambda), lane
         node = on_the_others(data, column, own_lam, check_settings(data, **solver_options))
-        return _score(columns, column, node, start.residual, restricts=given_lambda is None)
+        restricts = given_lambda is None
+        return _score(columns, column, node, start.residual, start.refit, restricts=restricts)
 
     scores = over_lanes(
         partial(score, prepared.columns, node_lam), (features, prepared.node_lambdas)
@@ -165,18 +178,22 @@ def _first_estimate(
     coef, converged = entry(path.coef, row), entry(path.converged, row)
 
     members = indices_of(coef != 0, room := _room(rows, width))
-    selected = take(X, members)
-    fitted, _, rank, _ = jnp.linalg.lstsq(selected, y, rcond=epsilon(y.dtype) ** 0.75)
+    basis, singular, right = jnp.linalg.svd(selected := take(X, members), full_matrices=False)
+    is_kept = singular > epsilon(y.dtype) ** 0.75 * singular[0]
+    fitted = dot(dot(y, basis) * safe_divide(is_kept, singular), right)
     if variance is None:
         left = y - dot(selected, fitted)
-        freedom = (rows - prepared.is_centred.astype(jnp.int32) - rank).astype(y.dtype)
+        freedom = (rows - prepared.is_centred.astype(jnp.int32) - count(is_kept)).astype(y.dtype)
+        constant = jnp.full((rows, 1), prepared.is_centred, y.dtype) / rows**0.5
+        basis = jnp.concatenate([constant, basis * is_kept[None]], axis=1)
+        refit = _Refit(basis, left, jnp.sum(basis**2, axis=1), freedom)
         is_known = (freedom > 0) & (count(coef != 0) <= room)
         noise = jnp.where(is_known, size * safe_sqrt(dot(left, left) / freedom), jnp.nan)
     else:
-        noise = jnp.sqrt(variance)
+        noise, refit = jnp.sqrt(variance), None
     if is_scaled:
         coef = jnp.zeros_like(coef).at[members].set(fitted, mode="drop")
-    return _Start(coef, y - dot(X, coef), noise, converged & ~jnp.isnan(noise))
+    return _Start(coef, y - dot(X, coef), noise, converged & ~jnp.isnan(noise), refit)
 
 
 @partial(program, static=("restricts",))
@@ -185,6 +202,7 @@ def _score(
     column: Int[Array, ""],
     node: PathResult,
     residual: Float[Array, " n"],
+    refit: _Refit | None,
     restricts: bool,
 ) -> _Score:
     X, (rows, width) = columns.matrix, columns.matrix.shape
@@ -200,7 +218,18 @@ def _score(
     overlap = dot(z, unexplained if restricts else own)
     is_unknown = (dot(unexplained, unexplained) <= blur) | (overlap == 0)
     spread = jnp.where(is_unknown, jnp.inf, safe_divide(safe_sqrt(dot(z, z)), jnp.abs(overlap)))
-    return _Score(safe_divide(dot(z, residual), overlap), spread, node.converged)
+    factor, freedom = (1, None) if refit is None else widening(z, *_with_column(refit, own))
+    return _Score(safe_divide(dot(z, residual), overlap), factor * spread, freedom, node.converged)
+
+
+def _with_column(refit: _Refit, column: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+    """The refit with this column too, so that an effect that the Lasso missed is not noise."""
+    new = column - dot(refit.basis, dot(column, refit.basis))
+    square = dot(new, new)
+    is_new = (square > len(new) * epsilon(new.dtype) ** 0.5) & (refit.freedom > 1)
+    new = safe_divide(new, safe_sqrt(jnp.where(is_new, square, 0)))
+    residual = refit.residual - dot(new, refit.residual) * new
+    return residual, refit.leverage + new**2, refit.freedom - is_new
 
 
 def _orthogonal_to(
@@ -238,4 +267,4 @@ def _corrected(
     coef, error = in_callers_units(
         coef + scores.correction, scores.spread, start.noise, scale, size, len(prepared.y)
     )
-    return Estimates(coef, error, scores.converged & start.converged, start.noise, None)
+    return Estimates(coef, error, scores.converged & start.converged, start.noise, scores.freedom)

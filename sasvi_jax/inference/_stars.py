@@ -1,11 +1,15 @@
-"""StARS (Liu, Roeder and Wasserman, 2010): the densest graph that subsamples agree on."""
+"""StARS (Liu, Roeder and Wasserman, 2010): the densest graph that subsamples agree on.
+
+StARS averages over all pairs, so its threshold means ever more false edges as the variables grow in
+number, and among a few it is reached as soon as the true edges enter. The default mends both.
+"""
 
 import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +30,7 @@ from sasvi_jax._fit.result import CompactResult
 from sasvi_jax._fit.summary import facts
 from sasvi_jax._inputs.arrays import check_choice, require, shaped_array, static_count, static_flag
 from sasvi_jax._inputs.settings import MAX_STEPS
+from sasvi_jax.inference._chance import chance_neighbours
 from sasvi_jax.inference._columns import dense_matrix
 from sasvi_jax.inference._edges import VOTES, EdgeCounts, Edges, counted_edges, instability
 from sasvi_jax.inference._neighborhoods import (
@@ -38,6 +43,9 @@ from sasvi_jax.inference._neighborhoods import (
 from sasvi_jax.inference._subsamples import as_key, check_key
 
 _MOST_PADDING = 1.5
+_THRESHOLD = 0.1
+# Shares of the edges. The estimate errs upwards, so the choice of StARS is given more room.
+_MOST_CHANCE, _MOST_CHANCE_FOR_STARS = 0.15, 0.25
 
 
 @jax.tree_util.register_dataclass
@@ -55,6 +63,8 @@ class StableGraph:
         threshold: the instability that the chosen λ stays below.
         subsamples: (n_subsamples, subsample_size), the rows of each.
         neighborhoods: the regressions on all the rows, for the graph at any other λ.
+        chance: (L,), an estimate of the share of the edges at each λ that unrelated variables would
+            give. It errs upwards. It is None if a `threshold` was given.
     """
 
     lambdas: Float[Array, " L"]
@@ -66,6 +76,7 @@ class StableGraph:
     neighborhoods: Neighborhoods
     _edges: tuple[Array, Array, Array]
     _combine: str = static()
+    chance: Float[Array, " L"] | None = None
 
     def __repr__(self) -> str:
         return facts(self, lambdas=self.lambdas, variables=self.neighborhoods.paths.n_features)
@@ -93,7 +104,7 @@ def stable_graph(
     lambdas: Any = None,
     *,
     n_subsamples: int = 20,
-    threshold: Any = 0.1,
+    threshold: Any = None,
     subsample_size: int | None = None,
     combine: str = "or",
     max_nonzero: int | None = None,
@@ -103,19 +114,21 @@ def stable_graph(
     workers: int | None = None,
     progress: bool = False,
 ) -> StableGraph:
-    """The graph of `neighborhood_selection`, with its λ chosen by StARS.
+    """The graph of `neighborhood_selection`, at a λ where it is stable and more than chance.
 
     A graph is estimated on each of many random subsets of the rows. Going down from the largest λ,
-    the choice is the last one before their instability reaches `threshold`. If it never does, that
-    is the least λ. If the largest has already reached it, that is chosen, with a warning. The
-    defaults and the scale of the instability are those of huge.
+    StARS takes the last one before their instability reaches a threshold. The default keeps that
+    choice, for 0.1, unless chance would give over 25% of its edges, or it has under half the edges
+    of the alternative. That is the least λ that is stable and where chance would give at most 15%.
+    If no λ qualifies, the largest is chosen, with a warning.
 
     Args:
         key: a JAX random key, or a whole number as its seed.
         X: dense, of shape (n, p), with a row for each observation.
         lambdas: as in `neighborhood_selection`.
         n_subsamples: the number of subsets, each drawn without replacement.
-        threshold: in (0, 1]. The paper's 0.05 is 0.1 on this scale.
+        threshold: in (0, 1], for plain StARS, which takes no account of chance. The scale is that
+            of huge, whose default of 0.1 is the paper's 0.05.
         subsample_size: the rows in each subset. The default is 10√n, or 0.8n if n ≤ 144.
         combine: "or" joins two variables if either selects the other, and "and" if both do.
         max_nonzero: as in `neighborhood_selection`.
@@ -131,7 +144,8 @@ def stable_graph(
     key, X = check_key(key), dense_matrix(X)
     (rows, width), lambdas = X.shape, check_grid(lambdas, X)
     count, size = static_count("n_subsamples", n_subsamples, 2), _size(subsample_size, rows)
-    threshold = shaped_array("threshold", threshold, (), X.dtype)
+    is_plain = threshold is not None
+    threshold = shaped_array("threshold", threshold if is_plain else _THRESHOLD, (), X.dtype)
     require("threshold", threshold, lambda level: 0 < level <= 1, "lie in (0, 1]")
     check_choice("combine", combine, list(VOTES))
     standardize = static_flag("standardize", standardize)
@@ -154,19 +168,24 @@ def stable_graph(
         return regress(_subsample(X, numbers, height=height, standardize=standardize), grid)
 
     paths = regress(whole, grid)
+    by_chance = None
+    if not is_plain:
+        by_chance = chance_neighbours(
+            key, X, paths.indices, paths.values, grid, standardize=standardize
+        )
     choose = partial(_choose_on_host, progress=progress) if is_eager() else _choose_in_trace
-    values, index, converged, edges = choose(on_subsample, subsamples, paths, threshold, combine)
-    neighborhoods = Neighborhoods(grid, paths)
+    choice = choose(on_subsample, subsamples, paths, by_chance, threshold, combine)
     return StableGraph(
         grid,
-        values,
-        index,
-        converged,
+        choice.instability,
+        choice.row,
+        choice.converged,
         own_copy(threshold),
         subsamples,
-        neighborhoods,
-        tuple(edges),  # type: ignore[arg-type]
+        Neighborhoods(grid, paths),
+        tuple(choice.edges),  # type: ignore[arg-type]
         combine,
+        choice.chance,
     )
 
 
@@ -209,21 +228,43 @@ def _padded(matrix: Float[Array, "n p"], height: int) -> Float[Array, "height p"
     return jnp.pad(matrix, [(0, height - len(matrix)), (0, 0)])
 
 
-def _last_stable(xp: Any, lambdas: Any, values: Any, threshold: Any) -> Int[Any, ""]:
+def _last_stable(xp: Any, lambdas: Any, is_stable: Any) -> Int[Any, ""]:
     order = xp.argsort(-lambdas, stable=True)
-    stable = xp.sum(xp.cumsum(values[order] >= threshold) == 0)
+    stable = xp.sum(xp.cumsum(~is_stable[order]) == 0)
     return order[xp.maximum(stable - 1, 0)].astype(np.int32)
+
+
+def _beyond_chance(
+    xp: Any, lambdas: Any, is_stable: Any, of_stars: Any, sizes: Any, false_edges: Any
+) -> tuple[Int[Any, ""], Float[Any, " L"]]:
+    """The default choice, and the share of chance in graphs of `sizes` edges."""
+    chance = (xp.minimum(false_edges, sizes) / xp.maximum(sizes, 1)).astype(lambdas.dtype)
+    is_sound = (chance <= _MOST_CHANCE) & (sizes > 0)
+    # Among a few variables, a single edge in doubt makes any λ unstable.
+    is_sound &= is_stable | ~(is_sound & is_stable).any()
+    least = xp.argmin(xp.where(is_sound, lambdas, np.inf))
+    least = xp.where(is_sound.any(), least, xp.argmax(lambdas))
+    stands = (chance[of_stars] <= _MOST_CHANCE_FOR_STARS) & (2 * sizes[of_stars] >= sizes[least])
+    return xp.where(stands & is_stable[of_stars], of_stars, least).astype(np.int32), chance
+
+
+class _Choice(NamedTuple):
+    instability: Float[Array, " L"]
+    row: Int[Array, ""]
+    converged: Bool[Array, " L"]
+    edges: Edges  # at the chosen λ
+    chance: Float[Array, " L"] | None
 
 
 def _choose_on_host(
     on_subsample: Callable[[Any], CompactResult],
     subsamples: Array,
     whole: CompactResult,
+    by_chance: Float[Array, " L"] | None,
     threshold: Any,
     combine: str,
     progress: bool,
-) -> tuple[Array, Array, Array, Edges]:
-    """The instability, the chosen index, whether each λ is certified, and the edges there."""
+) -> _Choice:
     lambdas, width = np.asarray(whole.lambdas)[0], whole.n_features
     counts, fits = EdgeCounts(width, lambdas.size, combine), [_outcome(whole)]
     with progress_bar(len(subsamples), progress) as advance:
@@ -236,15 +277,28 @@ def _choose_on_host(
 
     levels = (counts.at(index, np.float64).probability for index in range(lambdas.size))
     values = np.array([instability(np, level, width) for level in levels], lambdas.dtype)
-    index = _last_stable(np, lambdas, values, np.asarray(threshold))
-    if values[index] >= np.asarray(threshold):
+    is_stable = values < np.asarray(threshold)
+    index, chance = _last_stable(np, lambdas, is_stable), None
+    if by_chance is not None:
+        (graphs := EdgeCounts(width, lambdas.size, combine)).add(whole)
+        sizes, false_edges = graphs.sizes(), np.asarray(by_chance) / VOTES[combine]
+        index, chance = _beyond_chance(np, lambdas, is_stable, index, sizes, false_edges)
+        # At the largest correlation, rounding may leave one edge.
+        if chance[index] > _MOST_CHANCE_FOR_STARS and sizes[index] > 1:
+            warnings.warn(
+                f"even at the largest λ, chance would give {chance[index]:.0%} of the edges; pass "
+                "larger lambdas",
+                stacklevel=3,
+            )
+    elif not is_stable[index]:
         warnings.warn(
             f"no λ is stable: even the largest has an instability of {values[index]:.3f}; pass "
             "larger lambdas, or raise threshold",
             stacklevel=3,
         )
     converged = outcomes.converged.all(axis=(0, 1))
-    return jax.device_put((values, index, converged, counts.at(int(index), lambdas.dtype)))
+    edges = counts.at(int(index), lambdas.dtype)
+    return jax.device_put(_Choice(values, index, converged, edges, chance))
 
 
 def _outcome(paths: CompactResult) -> CompactResult:
@@ -257,21 +311,27 @@ def _choose_in_trace(
     on_subsample: Callable[[Any], CompactResult],
     subsamples: Array,
     whole: CompactResult,
+    by_chance: Float[Array, " L"] | None,
     threshold: Any,
     combine: str,
-) -> tuple[Array, Array, Array, Edges]:
+) -> _Choice:
     """The same with static shapes, for which all neighbourhoods are kept."""
     lambdas, width = whole.lambdas[0], whole.n_features
 
-    def neighbours_of(numbers: Array) -> tuple[Int[Array, "L p k"], Bool[Array, " L"]]:
-        paths = on_subsample(numbers)
+    def neighbours_of(paths: CompactResult) -> tuple[Int[Array, "L p k"], Bool[Array, " L"]]:
         neighbours = jnp.where(jnp.abs(paths.values) > 0, paths.indices, width)
         return neighbours.swapaxes(0, 1), paths.converged.all(axis=0)
 
-    neighbours, converged = lax.map(neighbours_of, subsamples)
+    neighbours, converged = lax.map(lambda rows: neighbours_of(on_subsample(rows)), subsamples)
     neighbours = neighbours.swapaxes(0, 1)
     edges_of = partial(counted_edges, combine=combine, dtype=lambdas.dtype.name)
     values = lax.map(lambda level: instability(jnp, edges_of(level).probability, width), neighbours)
-    index = _last_stable(jnp, lambdas, values, threshold)
+    is_stable = values < threshold
+    index, chance = _last_stable(jnp, lambdas, is_stable), None
+    if by_chance is not None:
+        graphs = neighbours_of(whole)[0][:, None]
+        sizes = lax.map(lambda level: edges_of(level).probability.sum(), graphs)
+        false_edges = by_chance / VOTES[combine]
+        index, chance = _beyond_chance(jnp, lambdas, is_stable, index, sizes, false_edges)
     converged = converged.all(axis=0) & whole.converged.all(axis=0)
-    return values, index, converged, edges_of(entry(neighbours, index))
+    return _Choice(values, index, converged, edges_of(entry(neighbours, index)), chance)
