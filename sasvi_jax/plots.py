@@ -217,6 +217,8 @@ def plot_stability(
 def plot_instability(result: StableGraph, ax: Axes | None = None) -> Axes:
     """Draw the instability of a graph against λ, with the threshold and the chosen λ.
 
+    If the choice took account of chance, a second axis shows the share of the edges that it gives.
+
     Args:
         result: from `stable_graph`.
         ax: the axes to draw on. The default is a new figure.
@@ -233,6 +235,11 @@ def plot_instability(result: StableGraph, ax: Axes | None = None) -> Axes:
     ax.axvline(chosen, linestyle="--", label=f"chosen, λ = {chosen:.3g}", **style)
     ax.set_ylim(bottom=0)
     ax.legend()
+    if result.chance is not None:
+        shares = ax.twinx()
+        shares.plot(lambdas, np.asarray(result.chance)[order], marker="s", color="C1")
+        shares.set_ylabel("share of the edges by chance", color="C1")
+        shares.set_ylim(0, 1.02)
     return ax
 
 

@@ -33,7 +33,7 @@ from sasvi_jax.inference._unequal_noise import widening
 
 _NODE_FACTOR = 0.5
 _NEIGHBOURS, _ROWS_FOR_NEIGHBOUR = 8, 8
-_GRIDS = {"float32": np.geomspace(1, 1e-3, 100), "float64": np.geomspace(1, 1e-5, 166)}
+_GRIDS = {"float32": np.geomspace(1, 1e-6, 199), "float64": np.geomspace(1, 1e-10, 331)}
 _MOST_SELECTED = 1024
 
 

@@ -33,7 +33,7 @@ from sasvi_jax.inference._subsamples import as_key, check_key, shares
 
 _LEAST_ROWS = 4
 _LENGTH, _FIRST_RATIO = 100, 1.5  # a half-sample's λ_max can exceed the whole's
-_LAST_RATIOS = {"float32": (1e-2, 1e-4), "float64": (1e-2, 1e-4, 1e-6)}
+_LAST_RATIOS = {"float32": (1e-2, 1e-4, 1e-6), "float64": (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)}
 
 
 @jax.tree_util.register_dataclass
@@ -134,7 +134,7 @@ def stability_selection(
         loss: "squared", "poisson", or "logistic", for which each class is halved.
         lambdas: on the scale of all the rows. The default is 100 log-spaced values from 1.5 λ_max
             to λ_max / 100. While that ends before a path has `max_features`, the end moves a
-            hundred times lower, as far as 1e-6 λ_max, or 1e-4 λ_max in float32.
+            hundred times lower, as far as 1e-10 λ_max, or 1e-6 λ_max in float32.
         tol: the relative duality gap to certify, as in `lasso_path`.
         max_steps: the limit on solver steps for each λ.
         workers: as in `batched`.

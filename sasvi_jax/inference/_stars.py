@@ -44,7 +44,7 @@ from sasvi_jax.inference._subsamples import as_key, check_key
 
 _MOST_PADDING = 1.5
 _THRESHOLD = 0.1
-# Shares of the edges. The estimate errs upwards, so the choice of StARS is given more room.
+# Shares of the edges. An edge can be counted at both ends, so the choice of StARS has more room.
 _MOST_CHANCE, _MOST_CHANCE_FOR_STARS = 0.15, 0.25
 
 
@@ -60,11 +60,11 @@ class StableGraph:
         index: the position of the chosen λ.
         converged: (L,), whether every regression at each λ is certified, on all the subsamples and
             on all the rows.
-        threshold: the instability that the chosen λ stays below.
+        threshold: the instability below which a λ is stable.
         subsamples: (n_subsamples, subsample_size), the rows of each.
         neighborhoods: the regressions on all the rows, for the graph at any other λ.
         chance: (L,), an estimate of the share of the edges at each λ that unrelated variables would
-            give. It errs upwards. It is None if a `threshold` was given.
+            give. It is None if a `threshold` was given.
     """
 
     lambdas: Float[Array, " L"]
@@ -118,13 +118,13 @@ def stable_graph(
 
     A graph is estimated on each of many random subsets of the rows. Going down from the largest λ,
     StARS takes the last one before their instability reaches a threshold. The default keeps that
-    choice, for 0.1, unless chance would give over 25% of its edges, or it has under half the edges
-    of the alternative. That is the least λ that is stable and where chance would give at most 15%.
-    If no λ qualifies, the largest is chosen, with a warning.
+    choice, for 0.1, if chance would give at most 25% of its edges and it has over half the edges of
+    the alternative. That is the least λ where chance would give at most 15%, among the stable ones
+    if any of them has several edges. If no λ qualifies, the largest is chosen.
 
     Args:
         key: a JAX random key, or a whole number as its seed.
-        X: dense, of shape (n, p), with a row for each observation.
+        X: dense, of shape (n, p), with a row for each independent observation.
         lambdas: as in `neighborhood_selection`.
         n_subsamples: the number of subsets, each drawn without replacement.
         threshold: in (0, 1], for plain StARS, which takes no account of chance. The scale is that
@@ -239,12 +239,12 @@ def _beyond_chance(
 ) -> tuple[Int[Any, ""], Float[Any, " L"]]:
     """The default choice, and the share of chance in graphs of `sizes` edges."""
     chance = (xp.minimum(false_edges, sizes) / xp.maximum(sizes, 1)).astype(lambdas.dtype)
-    is_sound = (chance <= _MOST_CHANCE) & (sizes > 0)
+    is_sound = (chance <= _MOST_CHANCE)
     # Among a few variables, a single edge in doubt makes any λ unstable.
-    is_sound &= is_stable | ~(is_sound & is_stable).any()
+    is_sound &= is_stable | ~(is_sound & is_stable & (sizes > 1)).any()
     least = xp.argmin(xp.where(is_sound, lambdas, np.inf))
     least = xp.where(is_sound.any(), least, xp.argmax(lambdas))
-    stands = (chance[of_stars] <= _MOST_CHANCE_FOR_STARS) & (2 * sizes[of_stars] >= sizes[least])
+    stands = (chance[of_stars] <= _MOST_CHANCE_FOR_STARS) & (2 * sizes[of_stars] > sizes[least])
     return xp.where(stands & is_stable[of_stars], of_stars, least).astype(np.int32), chance
 
 

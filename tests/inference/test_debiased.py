@@ -56,8 +56,9 @@ def padded(*coef):
         (autoregressive(0.9), padded(1, 1, 1)),
         (autoregressive(0.8), padded(0, 0, 2, -2)),
         (all_pairs(0.96, among=2), padded(2, -2)),
+        (autoregressive(0.8), padded(*[2, -2] * 10)),
     ],
-    ids=["independent", "all 0.5", "all 0.8", "AR 0.9", "AR 0.8, opposite", "a pair of 0.96"],
+    ids=["independent", "all 0.5", "all 0.8", "AR 0.9", "opposite", "a pair of 0.96", "20 effects"],
 )
 @pytest.mark.slow
 def test_intervals_cover_the_nonzero_and_the_zero_coefficients(covariance, truth):
@@ -83,12 +84,56 @@ def test_a_tall_design_gets_least_squares_and_students_t(rows):
     result, design = debiased_lasso(X, y), np.c_[X, np.ones(rows)]
     coef, (squares,), *_ = np.linalg.lstsq(design, y)
     error = np.sqrt(squares / (rows - 9) * np.sum(np.linalg.pinv(design) ** 2, axis=1))[:-1]
-    assert_allclose([result.coef, result.standard_error], [coef[:-1], error], rtol=1e-8)
-    student = stats.t(rows - 9)
+    assert_allclose(result.coef, coef[:-1], rtol=1e-8)
+    freedom = np.asarray(result.degrees_of_freedom)
+    is_pooled = np.isclose(freedom, rows - 9, rtol=1e-12)
+    assert is_pooled.any()
+    assert_allclose(result.standard_error[is_pooled], error[is_pooled], rtol=1e-8)
+    assert np.all(result.standard_error[~is_pooled] > error[~is_pooled])
+    student, error = stats.t(freedom), np.asarray(result.standard_error)
     assert_allclose(result.p_value, 2 * student.sf(np.abs(coef[:-1]) / error), rtol=0.02, atol=1e-6)
     half = result.interval(0.95)[1] - result.coef
     assert np.all(half >= student.isf(0.025) * error)
-    assert_allclose(half, student.isf(0.025) * error, rtol=2e-3)
+    assert_allclose(half, student.isf(0.025) * error, rtol=3e-3)
+
+
+def with_leverage(seed, shape, column, is_equal=False):
+    """The first column has no effect, and the noise may grow with it."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=shape)
+    X[:, 0] = np.arange(len(X)) < 20 if column == "group" else np.exp(X[:, 0])
+    deviation = 1 + 2 * X[:, 0] if column == "group" else X[:, 0]
+    return X, X[:, 1] + rng.normal(size=len(X)) * (1 if is_equal else deviation)
+
+
+@pytest.mark.parametrize("column", ["group", "lognormal"])
+@pytest.mark.parametrize(("shape", "seeds"), [((200, 10), 300), slow((N, P), 100)])
+def test_intervals_cover_under_unequal_noise(shape, seeds, column):
+    results = [debiased_lasso(*with_leverage(seed, shape, column)) for seed in range(seeds)]
+    covered = covers(results, padded(0, 1)[: shape[1]])
+    assert covered[:, :2].mean(axis=0).min() >= 0.9
+    assert covered[:, 2:].mean() >= 0.93
+
+
+@pytest.mark.parametrize("column", ["group", "lognormal"])
+def test_equal_noise_costs_little_width(column):
+    halves, classical = [], []
+    for seed in range(300):
+        X, y = with_leverage(seed, (200, 10), column, is_equal=True)
+        result, design = debiased_lasso(X, y), np.c_[X, np.ones(200)]
+        variance = np.linalg.lstsq(design, y)[1] / 189 * np.sum(np.linalg.pinv(design) ** 2, axis=1)
+        halves.append(result.interval()[1] - result.coef)
+        classical.append(stats.t(189).isf(0.025) * np.sqrt(variance[:-1]))
+    assert np.all(np.array(halves) >= classical)
+    assert np.all(np.mean(halves, axis=0) <= 1.15 * np.mean(classical, axis=0))
+
+
+def test_clearly_unequal_noise_gets_the_sandwich():
+    X, y = with_leverage(0, (200, 10), "group")
+    weights = np.linalg.pinv(design := np.c_[X, np.ones(200)])
+    squares = (y - design @ weights @ y) ** 2 / (1 - np.diag(design @ weights))
+    expected = np.sqrt(weights[0] ** 2 @ squares)  # HC2
+    assert debiased_lasso(X, y).standard_error[0] == pytest.approx(expected, rel=0.03)
 
 
 def problem(kind, seed=0):
@@ -146,10 +191,11 @@ def test_the_defaults_do_not_depend_on_the_units_of_a_column():
     assert_allclose(result.coef * units, expected.coef, atol=1e-8)
 
 
-def test_a_huge_coefficient_hides_no_other():
+@pytest.mark.parametrize(("dtype", "size"), [(np.float64, 1e7), slow(np.float32, 3e4)])
+def test_a_huge_coefficient_hides_no_other(dtype, size):
     X, y = simulated(0)
-    result, expected = debiased_lasso(X, y + 3000 * X[:, 6]), debiased_lasso(X, y)
-    assert_allclose(result.standard_error, expected.standard_error, rtol=0.05)
+    result = debiased_lasso(dtype(X), dtype(y + size * X[:, 6]))
+    assert_allclose(result.standard_error, debiased_lasso(X, y).standard_error, rtol=0.05)
 
 
 @pytest.mark.parametrize("kind", ["tall", "wide"])

@@ -116,18 +116,18 @@ def test_variants_find_the_signal_and_can_be_traced(options):
 
 def test_the_grid_goes_on_until_the_paths_are_full():
     X, y = planted(0)
-    for size, last_ratio in [(0, 1e-2), (200, 1e-4), (2e4, 1e-6)]:
+    for size, last_ratio in [(0, 1e-2), (200, 1e-4), (2e4, 1e-6), (2e6, 1e-8)]:
         result = stability_selection(KEY, X, y + size * X[:, 0], max_features=8, n_subsamples=32)
         assert result.lambdas[-1] / result.lambdas[0] == pytest.approx(last_ratio / 1.5)
         assert np.flatnonzero(result.select(0.9)).tolist() == [0, 1, 2]
     with pytest.warns(UserWarning, match="32 of 32 paths have fewer than max_features=8"):
-        stability_selection(KEY, X, y + 1e8 * X[:, 0], max_features=8, n_subsamples=32)
+        stability_selection(KEY, X, y + 1e12 * X[:, 0], max_features=8, n_subsamples=32)
 
 
 @pytest.mark.slow
 def test_the_grid_goes_on_in_float32_and_under_jit():
     X, y = planted(0)
-    X, y = np.float32(X), np.float32(y + 200 * X[:, 0])
+    X, y = np.float32(X), np.float32(y + 2e4 * X[:, 0])
 
     def select(seed, y):
         return stability_selection(seed, X, y, max_features=8, n_subsamples=32)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from sklearn.linear_model import lasso_path
 
 import sasvi_jax as sj
@@ -20,6 +21,17 @@ def chain(rows=N):
     for j in range(1, P):
         X[:, j] += 0.7 * (-1) ** j * X[:, j - 1]
     return X * np.linspace(1, 3, P) + 5
+
+
+def plain_chain(rows, columns):
+    X = np.random.default_rng(0).normal(size=(rows, columns))
+    for j in range(1, columns):
+        X[:, j] = 0.5 * X[:, j - 1] + 0.75**0.5 * X[:, j]
+    return X
+
+
+def true_and_all_edges(graph):
+    return graph.diagonal(1).sum(), graph.nnz // 2
 
 
 def coefficients(X, lambdas, standardize=True):
@@ -42,7 +54,8 @@ def edges(coef, combine):
 )
 def test_against_a_loop_of_scikit_learn_on_the_same_subsamples(rows, combine, standardize):
     X = chain(rows)
-    result = stable_graph(0, X, n_subsamples=COUNT, combine=combine, standardize=standardize)
+    options = {"combine": combine, "standardize": standardize, "threshold": 0.1}
+    result = stable_graph(0, X, n_subsamples=COUNT, **options)
     lambdas, subsamples = np.asarray(result.lambdas), np.asarray(result.subsamples)
     assert subsamples.shape == (COUNT, 4 * rows // 5)
     assert {len(set(own)) for own in subsamples} == {subsamples.shape[1]}
@@ -54,6 +67,7 @@ def test_against_a_loop_of_scikit_learn_on_the_same_subsamples(rows, combine, st
     index = np.argmax([*(instability >= 0.1), True]) - 1
     assert result.converged.all()
     assert result.index == index > 0
+    assert result.chance is None
     assert_allclose(result.instability, instability)
     assert_allclose(result.edge_probability().toarray(), share[index])
 
@@ -66,6 +80,56 @@ def test_against_a_loop_of_scikit_learn_on_the_same_subsamples(rows, combine, st
         assert_array_equal(np.sign(np.diagonal(weights, 1)), (-1) ** np.arange(1, P))
 
 
+@pytest.mark.parametrize("combine", ["or", "and"])
+def test_a_sound_choice_of_stars_is_kept(combine):
+    select = partial(stable_graph, 0, chain(), n_subsamples=COUNT, combine=combine)
+    result = select()
+    assert result.index == select(threshold=0.1).index
+    assert true_and_all_edges(result.graph())[0] == P - 1
+
+
+@pytest.mark.slow
+def test_most_edges_among_a_thousand_variables_are_true():
+    result = stable_graph(0, plain_chain(N, 1000), n_subsamples=2)
+    assert result.instability[result.index + 1] < 0.1  # so StARS would go on
+    true, found = true_and_all_edges(result.graph())
+    assert true >= 0.9 * max(found, 999)
+
+
+@pytest.mark.slow
+def test_a_chain_of_five_variables_is_found():
+    result = stable_graph(0, plain_chain(N, 5))
+    assert result.instability[:2].max() > 0.1  # so StARS would stop at the empty graph
+    assert true_and_all_edges(result.graph()) == (4, 4)
+
+
+@pytest.mark.parametrize(
+    "distort",
+    [
+        lambda X: X,
+        np.exp,
+        lambda X: 1.0 * (X > 1.5),
+        lambda X: X * np.where(np.arange(N) < 2, 4, 1)[:, None],
+    ],
+    ids=["normal", "skewed", "mostly zero", "two outlying rows"],
+)
+def test_noise_gives_next_to_no_edges(distort):
+    data = (distort(np.random.default_rng(seed).normal(size=(N, P))) for seed in range(8))
+    edges = [stable_graph(0, X, n_subsamples=COUNT).graph().nnz // 2 for X in data]
+    assert np.mean(edges) <= 1
+
+
+def test_the_share_of_chance_is_that_of_the_normal_distribution():
+    X = chain()
+    result, Z = stable_graph(0, X, n_subsamples=COUNT), (X - X.mean(axis=0)) / X.std(axis=0)
+    lambdas = np.asarray(result.lambdas)
+    coef = coefficients(X, lambdas)
+    spread = (Z.T - coef @ Z.T).std(axis=2) / np.sqrt(N)
+    by_chance = (P - 1) * 2 * stats.norm.sf(lambdas[:, None] / spread).sum(axis=1)
+    sizes = np.maximum(edges(coef, "or").sum(axis=(1, 2)) / 2, 1)
+    assert_allclose(result.chance, np.minimum(by_chance / sizes, 1), rtol=0.15, atol=0.02)
+
+
 @pytest.mark.slow
 def test_the_order_of_the_grid_does_not_matter_and_its_ends_are_handled():
     X, options = chain(), {"n_subsamples": COUNT}
@@ -76,6 +140,8 @@ def test_the_order_of_the_grid_does_not_matter_and_its_ends_are_handled():
     assert (rising.graph() != expected.graph()).nnz == 0
     assert stable_graph(3, X, threshold=1, **options).index == 9
     with pytest.warns(UserWarning, match="no λ is stable"):
+        assert stable_graph(3, X, lambdas / 10, threshold=0.1, **options).index == 0
+    with pytest.warns(UserWarning, match="chance would give 100% of the edges"):
         assert stable_graph(3, X, lambdas / 10, **options).index == 0
 
 
@@ -90,7 +156,9 @@ def test_progress_and_the_plot(capsys):
     result = stable_graph(0, chain(), n_subsamples=COUNT, progress=True)
     assert "100%" in capsys.readouterr().err
     assert repr(result).startswith("StableGraph(lambdas=float64[10]")
-    curve, threshold, chosen = plot_instability(result).lines
+    instability, chance = plot_instability(result).figure.axes
+    assert_array_equal(chance.lines[0].get_data(), [result.lambdas, result.chance])
+    curve, threshold, chosen = instability.lines
     assert_array_equal(curve.get_data(), [result.lambdas, result.instability])
     assert threshold.get_ydata()[0] == 0.1
     assert chosen.get_xdata()[0] == result.lambdas[result.index]
@@ -103,15 +171,14 @@ def test_under_jit():
 
     traced, expected = jax.jit(select)(chain()), select(chain())
     assert traced.index == expected.index
-    assert_allclose(traced.instability, expected.instability)
+    assert_allclose([traced.instability, traced.chance], [expected.instability, expected.chance])
     assert (traced.graph() != expected.graph()).nnz == 0
     assert (traced.edge_probability() != expected.edge_probability()).nnz == 0
 
 
 @pytest.mark.slow
 def test_a_batch_in_float32_chooses_what_float64_does_alone():
-    # No instability is within 0.018 of the threshold, so the error allowed cannot move the choice.
-    select = partial(stable_graph, 0, n_subsamples=COUNT, threshold=0.075)
+    select = partial(stable_graph, 0, n_subsamples=COUNT)
     data = np.stack([chain(), chain(2 * N)[N:]]).astype(np.float32)
     batch = jax.vmap(partial(select, tol=1e-5))(data)
     assert batch.instability.dtype == np.float32
@@ -121,6 +188,7 @@ def test_a_batch_in_float32_chooses_what_float64_does_alone():
         assert found.index == expected.index > 0
         # The gap leaves an edge at its limit open, and each moves the instability by up to 0.0013.
         assert_allclose(found.instability, expected.instability, atol=0.004)
+        assert_allclose(found.chance, expected.chance, atol=0.03)
         error = (1e-5 / np.linalg.eigvalsh(np.corrcoef(X.T))[0]) ** 0.5
         assert abs(found.graph(weights=True) - expected.graph(weights=True)).max() <= error
 
