@@ -81,9 +81,9 @@ def debiased_lasso(
     With at least 3 rows for every 2 columns, this is least squares. Otherwise a first estimate β is
     corrected by ⟨z, y − Xβ⟩ / ⟨z, xⱼ⟩, where z is the residual of a Lasso of column j on the
     others, made orthogonal to the 8 columns with the largest coefficients in it. The intervals
-    assume a linear model with independent noise, and for the Lasso far fewer than √n / log p
-    coefficients that matter. The variance of the noise may differ between rows: an interval widens
-    if the rows that decide its coefficient are noisier than the rest.
+    assume a linear model with independent noise, and effects that the Lasso misses count as noise.
+    Its variance may differ between rows: an interval widens if the rows that decide its
+    coefficient are noisier than the rest.
 
     Args:
         X: dense, of shape (n, p).

@@ -239,7 +239,7 @@ def _beyond_chance(
 ) -> tuple[Int[Any, ""], Float[Any, " L"]]:
     """The default choice, and the share of chance in graphs of `sizes` edges."""
     chance = (xp.minimum(false_edges, sizes) / xp.maximum(sizes, 1)).astype(lambdas.dtype)
-    is_sound = (chance <= _MOST_CHANCE)
+    is_sound = chance <= _MOST_CHANCE
     # Among a few variables, a single edge in doubt makes any λ unstable.
     is_sound &= is_stable | ~(is_sound & is_stable & (sizes > 1)).any()
     least = xp.argmin(xp.where(is_sound, lambdas, np.inf))

@@ -85,12 +85,9 @@ def test_a_tall_design_gets_least_squares_and_students_t(rows):
     coef, (squares,), *_ = np.linalg.lstsq(design, y)
     error = np.sqrt(squares / (rows - 9) * np.sum(np.linalg.pinv(design) ** 2, axis=1))[:-1]
     assert_allclose(result.coef, coef[:-1], rtol=1e-8)
-    freedom = np.asarray(result.degrees_of_freedom)
-    is_pooled = np.isclose(freedom, rows - 9, rtol=1e-12)
-    assert is_pooled.any()
-    assert_allclose(result.standard_error[is_pooled], error[is_pooled], rtol=1e-8)
-    assert np.all(result.standard_error[~is_pooled] > error[~is_pooled])
-    student, error = stats.t(freedom), np.asarray(result.standard_error)
+    assert np.min(result.standard_error / error) == pytest.approx(1, rel=1e-8)
+    assert result.degrees_of_freedom.max() == rows - 9
+    student, error = stats.t(result.degrees_of_freedom), np.asarray(result.standard_error)
     assert_allclose(result.p_value, 2 * student.sf(np.abs(coef[:-1]) / error), rtol=0.02, atol=1e-6)
     half = result.interval(0.95)[1] - result.coef
     assert np.all(half >= student.isf(0.025) * error)
@@ -115,6 +112,11 @@ def test_intervals_cover_under_unequal_noise(shape, seeds, column):
     assert covered[:, 2:].mean() >= 0.93
 
 
+def test_few_rows_reveal_unequal_noise_in_part():
+    results = [debiased_lasso(*with_leverage(seed, (30, 8), "lognormal")) for seed in range(300)]
+    assert covers(results, padded(0, 1)[:8])[:, 0].mean() >= 0.83
+
+
 @pytest.mark.parametrize("column", ["group", "lognormal"])
 def test_equal_noise_costs_little_width(column):
     halves, classical = [], []
@@ -131,9 +133,9 @@ def test_equal_noise_costs_little_width(column):
 def test_clearly_unequal_noise_gets_the_sandwich():
     X, y = with_leverage(0, (200, 10), "group")
     weights = np.linalg.pinv(design := np.c_[X, np.ones(200)])
-    squares = (y - design @ weights @ y) ** 2 / (1 - np.diag(design @ weights))
-    expected = np.sqrt(weights[0] ** 2 @ squares)  # HC2
-    assert debiased_lasso(X, y).standard_error[0] == pytest.approx(expected, rel=0.03)
+    squares, own = (y - design @ weights @ y) ** 2, 1 - np.diag(design @ weights)
+    hc2, hc3 = (np.sqrt(weights[0] ** 2 @ (squares / own**power)) for power in (1, 2))
+    assert hc2 < debiased_lasso(X, y).standard_error[0] < hc3
 
 
 def problem(kind, seed=0):

@@ -80,12 +80,16 @@ def test_against_a_loop_of_scikit_learn_on_the_same_subsamples(rows, combine, st
         assert_array_equal(np.sign(np.diagonal(weights, 1)), (-1) ** np.arange(1, P))
 
 
+def test_a_sound_choice_of_stars_is_kept():
+    select = partial(stable_graph, 0, chain(), n_subsamples=COUNT)
+    assert select().index == select(threshold=0.1).index
+
+
 @pytest.mark.parametrize("combine", ["or", "and"])
-def test_a_sound_choice_of_stars_is_kept(combine):
-    select = partial(stable_graph, 0, chain(), n_subsamples=COUNT, combine=combine)
-    result = select()
-    assert result.index == select(threshold=0.1).index
-    assert true_and_all_edges(result.graph())[0] == P - 1
+def test_a_chain_is_found_with_few_false_edges(combine):
+    result = stable_graph(0, chain(), n_subsamples=COUNT, combine=combine)
+    true, found = true_and_all_edges(result.graph())
+    assert true == P - 1 >= 0.75 * found
 
 
 @pytest.mark.slow
