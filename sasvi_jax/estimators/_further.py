@@ -40,7 +40,7 @@ def further_down(
     steps = (grids[..., -1:] / grids[..., :1]) ** (np.arange(1, length + 1) / (length - 1))
     while True:  # each grid spans three decades or more, so there are four at most
         curves = _curves(grids, scores)
-        for place in map(tuple, np.argwhere(goes_on)):
+        for place in map(tuple, np.argwhere(goes_on).tolist()):
             outlook = Outlook(*(field[place] for field in latest.outlook or ()))
             goes_on[place] = not has_ended(curves(place), -1, outlook.of_all_folds())
         has_room = grids[..., -1] > _LEAST_RATIO * grids[..., 0]
@@ -48,11 +48,11 @@ def further_down(
             break
         lower = np.where((goes_on & has_room)[..., None], grids[..., -1:] * steps, np.nan)
         latest = score(lower)
-        goes_on &= np.isfinite(latest.loss).all(axis=(-2, -1))
+        goes_on &= np.isfinite(np.asarray(latest.loss)).all(axis=(-2, -1))
         grids = _joined(goes_on[..., None], grids, lower)
         rows = scores, latest._replace(outlook=None)
         scores = jax.tree.map(lambda *x: _joined(goes_on[..., None, None], *x), *rows)  # noqa: B023
-    return *_worth_keeping(length, grids, scores), goes_on.any(axis=0)
+    return *_worth_keeping(length, grids, scores), np.asarray(goes_on.any(axis=0))
 
 
 def _curves(grids: Grids, scores: Scores) -> Callable[[tuple[int, ...]], Curve]:

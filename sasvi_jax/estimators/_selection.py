@@ -77,13 +77,13 @@ class CrossValidatedModel(GridModel):
                 "ask for a shorter grid, or fit fewer targets at a time",
                 on_host=True,
             )
-        grids = np.moveaxis([self._grid(data, ratio) for ratio in ratios], 1, -1)
+        grids = np.array([self._grid(data, ratio).T for ratio in ratios])
         shown, is_automatic = grids[0], isinstance(self.alphas, Integral)
         if targets and not is_automatic:
             grids = np.repeat(grids[:, None], len(data.y), axis=1)
         score = partial(self._score_grids, data, folds, ratios)
         scores, is_open = score(grids), np.ones(targets, bool)
-        if not np.isfinite(scores.loss).all():
+        if not np.isfinite(np.asarray(scores.loss)).all():
             raise ValueError(f"X, y, alphas or a weight is too large or small for {data.y.dtype}")
         # A larger eps than scikit-learn's default asks for a short grid.
         if is_automatic and self.alphas > 1 and self.eps <= _DEFAULT_EPS:
