@@ -181,7 +181,7 @@ def _interval(result: DebiasedLasso, tail: Any) -> tuple[Array, Array]:
 
 
 def _normal_from_t(t: Array, freedom: Array) -> Array:
-    """An approximation that errs towards caution, at 95% by 1% for 5 degrees of freedom."""
+    """An approximation that errs towards caution, at 95% by 1% for 5 degrees and by 14% for 2."""
     return jnp.sqrt((freedom - 0.5) * jnp.log1p(t**2 / freedom))
 
 

@@ -298,7 +298,7 @@ def _choose_on_host(
         )
     converged = outcomes.converged.all(axis=(0, 1))
     edges = counts.at(int(index), lambdas.dtype)
-    return jax.device_put(_Choice(values, index, converged, edges, chance))
+    return _Choice(*jax.device_put((values, index, converged, edges, chance)))
 
 
 def _outcome(paths: CompactResult) -> CompactResult:

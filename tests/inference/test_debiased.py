@@ -91,7 +91,8 @@ def test_a_tall_design_gets_least_squares_and_students_t(rows):
     assert_allclose(result.p_value, 2 * student.sf(np.abs(coef[:-1]) / error), rtol=0.02, atol=1e-6)
     half = result.interval(0.95)[1] - result.coef
     assert np.all(half >= student.isf(0.025) * error)
-    assert_allclose(half, student.isf(0.025) * error, rtol=3e-3)
+    allowed = np.where(result.degrees_of_freedom > 10, 2e-3, 0.03)
+    assert np.all(half <= (1 + allowed) * student.isf(0.025) * error)
 
 
 def with_leverage(seed, shape, column, is_equal=False):
