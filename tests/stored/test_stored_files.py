@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from sklearn.base import clone
 
 import sasvi_jax as sj
@@ -239,8 +240,15 @@ def test_a_result_of_the_fourth_version_keeps_its_fields(kind):
     assert_attributes(result, FOURTH_VALUES[kind.__name__])
 
 
+def test_one_number_of_degrees_of_freedom_serves_all_intervals():
+    result = unpickle(inference.DebiasedLasso, FOURTH)
+    half = stats.t(result.degrees_of_freedom).isf(0.025) * result.standard_error
+    assert_allclose(result.interval()[1] - result.coef, half, rtol=0.01)
+
+
 def test_graphs_keep_their_weights_and_probabilities():
     stable, paths = (unpickle(x, FOURTH) for x in (inference.StableGraph, inference.Neighborhoods))
+    assert stable.chance is None
     found = {
         "weights": stable.graph(weights=True),
         "edge_probability": stable.edge_probability(),
