@@ -164,11 +164,13 @@ def items_in_turn(
     shared: tuple[Any, Any],
     own: tuple[Any, Any],
     group: int,
+    is_wanted: Callable[[Any], Bool[Array, ""]] | None = None,
 ) -> Result:
     """A `lax.map` that the `vmap` around it enters, `group` lanes at a time, after `prepare`.
 
     `shared` and `own` are pairs of a constant and of items. For each item, `prepare` gets the pair
-    that no `vmap` maps, and returns a function of a lane's own pair.
+    that no `vmap` maps, and returns a function of a lane's own pair. With `is_wanted`, of a lane's
+    own constant, the others may get zeros, and there is no reverse derivative.
     """
 
     def rule(size: int, is_batched: Any, shared: Any, own: Any) -> tuple[Result, Any]:
@@ -176,8 +178,13 @@ def items_in_turn(
             return jax.tree.map(lambda x, flag: x.swapaxes(0, 1) if flag else x, tree, flags)
 
         def one(items: Any) -> Result:
-            function = prepare(shared[0], items[0])
-            return _in_groups(function, group, size, is_batched[1], (own[0], items[1]))[0]
+            function, lanes = prepare(shared[0], items[0]), (own[0], items[1])
+            if is_wanted is None or group >= size:
+                return _in_groups(function, group, size, is_batched[1], lanes)[0]
+            levels = tuple((0,) * flag for flag in jax.tree.leaves(is_batched[1]))
+            batch = Batch(lanes, (size,), levels)
+            wanted = batch.each(lambda lane: is_wanted(lane[0]))
+            return _wanted_in_groups(lambda lane: function(*lane), batch, wanted, group)
 
         outputs = lax.map(one, (shared[1], swapped(own[1], is_batched[1][1])))
         flags = jax.tree.map(lambda _: True, outputs)
@@ -187,6 +194,24 @@ def items_in_turn(
         return lax.map(lambda x: prepare(shared[0], x[0])(own[0], x[1]), (shared[1], own[1]))
 
     return _apply_rule(rule, alone, (shared, own)) if in_plain_vmap() else alone(shared, own)
+
+
+def _wanted_in_groups(
+    function: Callable[[Tree], Result], batch: Batch[Tree], wanted: Bool[Array, " lanes"], most: int
+) -> Result:
+    @partial(jax.jit, inline=True)  # so that finding its shapes traces nothing twice
+    def solve(batch: Batch[Tree], ids: Int[Array, " wave"]) -> Result:
+        return batch.each(function, ids=jnp.minimum(ids, batch.size - 1))
+
+    def wave(batch: Batch[Tree], ids: Int[Array, " wave"], rows: Result) -> Result:
+        return jax.tree.map(
+            lambda x, part: x.at[ids].set(part, mode="drop"), rows, solve(batch, ids)
+        )
+
+    group = -(-batch.size // -(-batch.size // most))
+    shapes = solve.eval_shape(batch, jnp.zeros(group, jnp.int32))
+    zeros = jax.tree.map(lambda x: jnp.zeros((batch.size, *x.shape[1:]), x.dtype), shapes)
+    return in_waves(wave, batch, wanted, group, zeros)
 
 
 def repeat_while(

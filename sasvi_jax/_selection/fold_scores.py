@@ -34,6 +34,7 @@ from sasvi_jax._problem.units import Units
 from sasvi_jax._selection.search_end import Outlook, look_ahead
 
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**22, 2**26  # of the paths that are held at once
+_CPU_GROUPS = 8
 
 
 class Scores(NamedTuple):
@@ -120,7 +121,12 @@ def score_folds(
     group = max(entries // (grid.size * (data.design.shape[1] + held_out)), 2)
     is_held_out = (validation.test > 0) | (held_out == weight.size)
     items = items._replace(rows=jax.vmap(partial(indices_of, size=held_out))(is_held_out))
-    return items_in_turn(prepare, (data.design, items), (lane, earlier), group)
+    shared, own = (data.design, items), (lane, earlier)
+    if end is None or end.n_needed is None:
+        return items_in_turn(prepare, shared, own, group)
+    # Few responses need a later trip of a search, and in small groups those cost little.
+    group = min(group, max(lanes // _CPU_GROUPS, 2)) if is_cpu else group
+    return items_in_turn(prepare, shared, own, group, lambda lane: lane.end.n_needed > 0)
 
 
 class _Fold(NamedTuple):

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._derivative.implicit import sparse_jvp
 from sasvi_jax._execution.batching import repeat_while
-from sasvi_jax._execution.indexing import choose
+from sasvi_jax._execution.indexing import choose, count
 from sasvi_jax._fit.grid import DEFAULT_LENGTH, default_grid
 from sasvi_jax._path.inputs import PathEnd
 from sasvi_jax._problem.build import build_problem
@@ -68,18 +68,19 @@ def search_down(search: Search, given: Any, data: Data, earlier: Found | None) -
     ratios = 0.1 ** (np.arange(1, _TAIL + 1) / _PER_DECADE)
     tail = jnp.maximum(head[-1] * ratios.astype(head.dtype), jnp.finfo(head.dtype).tiny)
     grid = jnp.concatenate([head, tail])
-    if earlier is not None:
-        grid = jnp.where(earlier.is_left, grid, jnp.nan)
-    last, rows, is_left = _rows_to_the_end(search, given, grid)
+    is_wanted = jnp.bool_(True) if earlier is None else earlier.is_left
+    last, rows, is_left = _rows_to_the_end(search, given, grid, is_wanted)
     found = Found(_up_to(last, grid), rows, is_left)
     return found if earlier is None else choose(earlier.is_left, found, earlier)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _rows_to_the_end(search: Search, given: Any, grid: Grid) -> tuple[Array, Any, Array]:
+def _rows_to_the_end(
+    search: Search, given: Any, grid: Grid, is_wanted: Bool[Array, ""]
+) -> tuple[Array, Any, Array]:
     zero, no = jnp.int32(0), jnp.bool_(False)
     rows = jax.tree.map(lambda x: jnp.zeros((*x.shape, LENGTH), x.dtype), search.blank)
-    start = _State(rows, Outlook(zero, zero, no, no, no, no), ~no, no)
+    start = _State(rows, Outlook(zero, zero, no, no, no, no), is_wanted, no)
     # Each trip gains rows, or is the last: that bounds the loop.
     end = repeat_while(lambda x: x.goes_on, partial(_next_trip, search), (given, grid), start)
     last = end.outlook.n_solved - 1
@@ -92,9 +93,9 @@ def _rows_to_the_end(search: Search, given: Any, grid: Grid) -> tuple[Array, Any
 def _in_one_path(search: Search, primals: Any, tangents: Any) -> Any:
     """A loop has no reverse derivative, so the rows that it has found are solved again."""
     last, _, is_left = _rows_to_the_end(search, *jax.lax.stop_gradient(primals))
-    end = PathEnd(jnp.where(jnp.arange(LENGTH) < last, _NO_LIMIT, -1).astype(jnp.int32), last + 1)
+    end = PathEnd(jnp.where(jnp.arange(LENGTH) < last, _NO_LIMIT, -1).astype(jnp.int32))
 
-    def rows(given: Any, grid: Grid) -> tuple[Array, Any, Array]:
+    def rows(given: Any, grid: Grid, _is_wanted: Array) -> tuple[Array, Any, Array]:
         return last, _up_to(last, search.solve(given, _up_to(last, grid), end).rows), is_left
 
     return sparse_jvp(rows, primals, tangents, with_value=True)
@@ -102,7 +103,7 @@ def _in_one_path(search: Search, primals: Any, tangents: Any) -> Any:
 
 def _next_trip(search: Search, given_and_grid: tuple[Any, Grid], state: _State) -> _State:
     (given, grid), done = given_and_grid, state.outlook.n_solved
-    places, end = _plan(state.outlook, *search.shape)
+    places, end = _plan(state, *search.shape)
     trip = search.solve(given, jnp.where(state.goes_on, grid[places], jnp.nan), end)
 
     # The rows that a trip gains are neighbours both in it and in the grid.
@@ -117,8 +118,9 @@ def _next_trip(search: Search, given_and_grid: tuple[Any, Grid], state: _State) 
     return choose(state.goes_on, following, state)
 
 
-def _plan(so_far: Outlook, n_rows: int, n_columns: int) -> tuple[Int[Array, " T"], PathEnd]:
+def _plan(state: _State, n_rows: int, n_columns: int) -> tuple[Int[Array, " T"], PathEnd]:
     """The places of a trip's λ's in the grid, and where it ends."""
+    so_far = state.outlook
     done, is_first = so_far.n_solved, so_far.n_solved == 0
     last_needed = jnp.where(is_first, _HEAD, done + _LEAST_GAIN) - 1
     last_wanted = jnp.where(is_first, TRIP_LENGTH, done + _MOST_GAIN) - 1
@@ -130,7 +132,7 @@ def _plan(so_far: Outlook, n_rows: int, n_columns: int) -> tuple[Int[Array, " T"
     later = jnp.maximum(4 * n_rows // depth, n_rows // 2)
     limits = jnp.where(is_first, first, jnp.minimum(later, 3 * so_far.n_selected // 2 + room))
     limits = jnp.where(places < last_needed, _NO_LIMIT, jnp.where(places < last_wanted, limits, -1))
-    n_needed = jnp.sum(places <= last_needed, dtype=jnp.int32)
+    n_needed = count((places <= last_needed) & state.goes_on)
     return jnp.minimum(places, last_wanted), PathEnd(limits, n_needed)
 
 

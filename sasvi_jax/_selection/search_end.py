@@ -104,9 +104,8 @@ def look_ahead(
     problem, lambdas, solution = jax.lax.stop_gradient((problem, lambdas, solution))
     last, is_converged = jnp.int32(lambdas.size - 1), status == Status.CONVERGED.value
     if end is not None:
-        assert end.n_needed is not None
         rows = jnp.arange(lambdas.size, dtype=jnp.int32)
-        is_lost = ~is_converged & (rows >= end.n_needed)
+        is_lost = ~is_converged & (rows >= (rows.size if end.n_needed is None else end.n_needed))
         is_large = solution.report.n_selected > end.most_selected  # type: ignore[operator]
         last = jnp.min(rows - is_lost, where=is_lost | is_large, initial=last)
 

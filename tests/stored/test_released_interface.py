@@ -14,6 +14,11 @@ RELEASED = [
     for name, parameters in json.loads(path.read_bytes()).items()
 ]
 NO_DEFAULT = repr(inspect.Parameter.empty)
+# The defaults that are new. The changelog has each.
+CHANGED = {
+    ("sasvi_jax:information_criteria", "result"): "None",
+    ("sasvi_jax.inference:stable_graph", "threshold"): "None",
+}
 
 
 @pytest.mark.parametrize(("name", "released"), RELEASED)
@@ -23,6 +28,9 @@ def test_a_released_name_keeps_its_parameters(name, released):
     value = resolve_name(name)
     if released is None:
         return
+    released = [
+        [*parameter[:2], CHANGED.get((name, parameter[0]), parameter[2])] for parameter in released
+    ]
     today = [
         [parameter.name, parameter.kind.name, repr(parameter.default)]
         for parameter in inspect.signature(value).parameters.values()
