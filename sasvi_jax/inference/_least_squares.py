@@ -59,7 +59,8 @@ def least_squares(
         noise = size * safe_sqrt(dot(residual, residual) / left_over)
         leverage = centre / len(X) + jnp.sum((left * ~is_null[None]) ** 2, axis=1)
         weights = dot_rows(take(inverse, features, axis=0), left)
-        factor, freedom = widening(weights, residual, leverage, left_over)
+        own = take(columns.matrix, features).T
+        factor, freedom = widening(weights, own, residual, leverage, left_over)
         spread *= factor
     else:
         noise, freedom = jnp.sqrt(noise_variance), None

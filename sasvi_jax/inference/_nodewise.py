@@ -218,7 +218,7 @@ def _score(
     overlap = dot(z, unexplained if restricts else own)
     is_unknown = (dot(unexplained, unexplained) <= blur) | (overlap == 0)
     spread = jnp.where(is_unknown, jnp.inf, safe_divide(safe_sqrt(dot(z, z)), jnp.abs(overlap)))
-    factor, freedom = (1, None) if refit is None else widening(z, *_with_column(refit, own))
+    factor, freedom = (1, None) if refit is None else widening(z, own, *_with_column(refit, own))
     return _Score(safe_divide(dot(z, residual), overlap), factor * spread, freedom, node.converged)
 
 

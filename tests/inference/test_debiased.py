@@ -105,7 +105,9 @@ def with_leverage(seed, shape, column, is_equal=False):
 
 
 @pytest.mark.parametrize("column", ["group", "lognormal"])
-@pytest.mark.parametrize(("shape", "seeds"), [((200, 10), 300), slow((N, P), 100)])
+@pytest.mark.parametrize(
+    ("shape", "seeds"), [((200, 10), 300), ((100, 60), 300), slow((N, P), 100)]
+)
 def test_intervals_cover_under_unequal_noise(shape, seeds, column):
     results = [debiased_lasso(*with_leverage(seed, shape, column)) for seed in range(seeds)]
     covered = covers(results, padded(0, 1)[: shape[1]])
@@ -115,7 +117,7 @@ def test_intervals_cover_under_unequal_noise(shape, seeds, column):
 
 def test_few_rows_reveal_unequal_noise_in_part():
     results = [debiased_lasso(*with_leverage(seed, (30, 8), "lognormal")) for seed in range(300)]
-    assert covers(results, padded(0, 1)[:8])[:, 0].mean() >= 0.83
+    assert covers(results, padded(0, 1)[:8])[:, 0].mean() >= 0.85
 
 
 @pytest.mark.parametrize("column", ["group", "lognormal"])
@@ -135,8 +137,8 @@ def test_clearly_unequal_noise_gets_the_sandwich():
     X, y = with_leverage(0, (200, 10), "group")
     weights = np.linalg.pinv(design := np.c_[X, np.ones(200)])
     squares, own = (y - design @ weights @ y) ** 2, 1 - np.diag(design @ weights)
-    hc2, hc3 = (np.sqrt(weights[0] ** 2 @ (squares / own**power)) for power in (1, 2))
-    assert hc2 < debiased_lasso(X, y).standard_error[0] < hc3
+    hc3 = np.sqrt(weights[0] ** 2 @ (squares / own**2))
+    assert debiased_lasso(X, y).standard_error[0] == pytest.approx(hc3)
 
 
 def problem(kind, seed=0):
