@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 import sasvi_jax as sj
 from sasvi_jax._execution.jax_internals import is_eager
 from sasvi_jax._execution.transfer import own_copy
+from sasvi_jax._fit.grid import DEFAULT_LENGTH
 from sasvi_jax._inputs.arrays import (
     is_concrete,
     jit_argument,
@@ -83,7 +84,8 @@ def tune_lambda(
         y: of shape (n,).
         optimizer: any Optax optimiser, also one with a line search such as `optax.lbfgs()`. One
             whose steps are proportional to its parameters, which start at 0, is an error.
-        lam: the start. The default is λ_max / 10. Above λ_max the gradient is zero.
+        lam: the start. Above λ_max the gradient is zero. The default is λ_max / 10, unless
+            `cross_validate` finds a clearly better λ below the default grid of a path.
         steps: the length of the history. There is no early stop.
         folds: as in `cross_validate`. The default is 5.
         held_out: in place of `folds`, a boolean mask of the rows to validate on.
@@ -93,8 +95,6 @@ def tune_lambda(
         The best λ that was met, and the history.
     """
     X, y, lambda_max = _check_data(X, y, options)
-    if lam is None:
-        lam = _START_RATIO * jnp.where(lambda_max > 0, lambda_max, 1)
     return _tune("lam", X, y, lam, lambda_max, optimizer, steps, folds, held_out, options)
 
 
@@ -161,16 +161,19 @@ def _tune(
     held_out: Any,
     options: dict[str, Any],
 ) -> Tuning:
-    optimizer = _check_optimizer(optimizer)
+    optimizer, steps = _check_optimizer(optimizer), static_count("steps", steps)
+    options = options | {"folds": _split(folds, held_out, y)}
+    if lam is None and target == "lam":
+        lam = _default_start(sj.cross_validate(X, y, **options))
     lam = positive_array("lam", lam, (), lambda_max.dtype)
     if is_concrete((lam, lambda_max)) and 0 < float(lambda_max) <= float(lam):
         raise ValueError(f"lam must be below λ_max = {float(lambda_max):g} to have a gradient")
 
-    arrays, settings = _partition(options | {"folds": _split(folds, held_out, y)})
+    arrays, settings = _partition(options)
     arrays["lam"] = lam
     if not is_eager():  # then nothing below waits for the loop to read them
         X, y, arrays = jax.tree.map(own_copy, (X, y, arrays))
-    tuning = _descend(X, y, arrays, settings, target, optimizer, static_count("steps", steps))
+    tuning = _descend(X, y, arrays, settings, target, optimizer, steps)
     if not is_concrete(tuning):
         return tuning
     if np.allclose(tuning.values, np.asarray(tuning.values)[0], rtol=_STANDSTILL, atol=0):
@@ -183,6 +186,15 @@ def _tune(
             stacklevel=3,
         )
     return tuning
+
+
+@jax.jit
+def _default_start(search: sj.CrossValidation) -> Float[Array, ""]:
+    """The loss can be flat for decades of λ, and no descent crosses that."""
+    search = lax.stop_gradient(search)
+    good = (search.mean_loss + search.standard_error)[search.index_min]
+    is_far_down = search.mean_loss[:DEFAULT_LENGTH].min() > good
+    return jnp.where(is_far_down, search.lambda_min, _START_RATIO * search.lambdas[0])
 
 
 def _check_optimizer(optimizer: Any) -> optax.GradientTransformation:

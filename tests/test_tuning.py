@@ -1,3 +1,4 @@
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.linear_model import Lasso
+from sklearn.model_selection import KFold
 
 import group_reference
 import sasvi_jax as sj
@@ -40,6 +42,14 @@ def test_a_step_of_log_lambda_follows_the_k_fold_gradient():
     assert_allclose(tuned.values[:2], [30, 30 * np.exp(-0.5 * slope)], rtol=1e-6)
     assert tuned.best_loss == tuned.losses.min() < tuned.losses[0]
     assert tuned.best == tuned.values[tuned.losses.argmin()]
+
+
+@pytest.mark.slow
+def test_the_default_start_lies_beyond_a_flat_stretch():
+    tune = partial(tune_lambda, y=Y, optimizer=optax.sgd(0.5), steps=3, folds=KFold(3))
+    plain, scaled = tune(X), tune(X * np.r_[1e4, np.ones(COLUMNS - 1)])
+    assert plain.values[0] == pytest.approx(np.abs(Y @ X).max() / 10)
+    assert scaled.best_loss < 1.05 * plain.best_loss
 
 
 @pytest.mark.slow

@@ -361,7 +361,9 @@ def on_own_devices(function: Callable[..., Result]) -> Callable[..., Result]:
     def rule(size: int, is_batched: Any, *arguments: Any) -> tuple[Result, Any]:
         if (spread := _by_shard_map(function, is_batched, arguments)) is not None:
             return spread
-        return _in_groups(on_own_devices(function), size, size, is_batched, arguments)
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
+        outputs = on_own_devices(jax.vmap(function, axes, axis_size=size))(*arguments)
+        return outputs, jax.tree.map(lambda _: True, outputs)
 
     return lambda *arguments: (function if explicit_mesh(arguments) is None else batchable)(
         *arguments

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from numbers import Integral
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -117,13 +118,13 @@ def _drawn(number: int, data: Data) -> Bool[Any, "K n"]:
     """Deals the rows out in a fixed random order, and those of one class before the other's."""
     # NumPy promises that this generator, unlike its default, never changes.
     order = np.random.RandomState(0).permutation(len(data.y))
-    turns: Any = np.arange(order.size)
+    turns: Any = np.arange(order.size, dtype=np.int32)
     if isinstance(data.model.loss, LogisticLoss):
-        y: Any = np.asarray(data.y) if is_concrete(data.y) else data.y
-        is_case = y[order] == 1
-        cases = is_case.cumsum()
-        turns = is_case * (cases - 1) + ~is_case * (cases[-1] + turns - cases)
-    return (turns % number)[np.argsort(order)][None] == np.arange(number)[:, None]
+        xp: Any = np if is_concrete(data.y) else jnp
+        is_case = xp.asarray(data.y)[order] == 1
+        cases = xp.cumsum(is_case, dtype=np.int32)
+        turns = xp.where(is_case, cases - 1, cases[-1] + turns - cases)
+    return (turns % number)[np.argsort(order)][None] == np.arange(number, dtype=np.int32)[:, None]
 
 
 def _require_room(number: int, rows: int, itemsize: int) -> None:

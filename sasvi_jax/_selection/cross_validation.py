@@ -211,7 +211,7 @@ def _summarise(
         return index, jnp.where(jnp.isnan(limit), jnp.nan, take(lambdas, index))
 
     best, lambda_min = largest_within(mean.min())
-    sparse, lambda_1se = largest_within(mean.min() + error[best])
+    sparse, lambda_1se = largest_within(mean.min() + take(error, best))
     converged = scores.status == Status.CONVERGED.value
     return CrossValidation(
         lambdas, fold_loss, mean, error, best, sparse, lambda_min, lambda_1se, scores.gap, converged

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._derivative.implicit import sparse_jvp
-from sasvi_jax._execution.batching import repeat_while
+from sasvi_jax._execution.batching import on_own_devices, repeat_while
 from sasvi_jax._execution.indexing import choose, count
 from sasvi_jax._fit.grid import DEFAULT_LENGTH, default_grid
 from sasvi_jax._path.inputs import PathEnd
@@ -69,15 +69,21 @@ def search_down(search: Search, given: Any, data: Data, earlier: Found | None) -
     tail = jnp.maximum(head[-1] * ratios.astype(head.dtype), jnp.finfo(head.dtype).tiny)
     grid = jnp.concatenate([head, tail])
     is_wanted = jnp.bool_(True) if earlier is None else earlier.is_left
-    last, rows, is_left = _rows_to_the_end(search, given, grid, is_wanted)
-    found = Found(_up_to(last, grid), rows, is_left)
+    found = _to_the_end(search, given, grid, is_wanted)[1]
     return found if earlier is None else choose(earlier.is_left, found, earlier)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _rows_to_the_end(
+def _to_the_end(
     search: Search, given: Any, grid: Grid, is_wanted: Bool[Array, ""]
-) -> tuple[Array, Any, Array]:
+) -> tuple[Int[Array, ""], Found]:
+    """With the place of the last λ."""
+    return on_own_devices(partial(_in_trips, search))(given, grid, is_wanted)
+
+
+def _in_trips(
+    search: Search, given: Any, grid: Grid, is_wanted: Bool[Array, ""]
+) -> tuple[Int[Array, ""], Found]:
     zero, no = jnp.int32(0), jnp.bool_(False)
     rows = jax.tree.map(lambda x: jnp.zeros((*x.shape, LENGTH), x.dtype), search.blank)
     start = _State(rows, Outlook(zero, zero, no, no, no, no), is_wanted, no)
@@ -86,17 +92,20 @@ def _rows_to_the_end(
     last = end.outlook.n_solved - 1
     of_note = last_of_note(search.curve(given, _up_to(last, grid), end.rows))
     last = jnp.where(end.outlook.may_gain, last, jnp.clip(of_note, _HEAD - 1, last))
-    return last, _up_to(last, end.rows), end.is_left
+    return last, Found(*_up_to(last, (grid, end.rows)), end.is_left)
 
 
-@partial(_rows_to_the_end.defjvp, symbolic_zeros=True)
+@partial(_to_the_end.defjvp, symbolic_zeros=True)
 def _in_one_path(search: Search, primals: Any, tangents: Any) -> Any:
     """A loop has no reverse derivative, so the rows that it has found are solved again."""
-    last, _, is_left = _rows_to_the_end(search, *jax.lax.stop_gradient(primals))
+    last, found = _to_the_end(search, *jax.lax.stop_gradient(primals))
     end = PathEnd(jnp.where(jnp.arange(LENGTH) < last, _NO_LIMIT, -1).astype(jnp.int32))
 
-    def rows(given: Any, grid: Grid, _is_wanted: Array) -> tuple[Array, Any, Array]:
-        return last, _up_to(last, search.solve(given, _up_to(last, grid), end).rows), is_left
+    def rows(given: Any, grid: Grid, _is_wanted: Array) -> tuple[Array, Found]:
+        lambdas = _up_to(last, grid)
+        return last, Found(
+            lambdas, _up_to(last, search.solve(given, lambdas, end).rows), found.is_left
+        )
 
     return sparse_jvp(rows, primals, tangents, with_value=True)
 
