@@ -162,7 +162,7 @@ def _tune(
     options: dict[str, Any],
 ) -> Tuning:
     optimizer, steps = _check_optimizer(optimizer), static_count("steps", steps)
-    options = options | {"folds": _split(folds, held_out, y)}
+    options = options | {"folds": _split(folds, held_out, X, y)}
     if lam is None and target == "lam":
         lam = _default_start(sj.cross_validate(X, y, **options))
     lam = positive_array("lam", lam, (), lambda_max.dtype)
@@ -258,9 +258,9 @@ def _partition(options: dict[str, Any]) -> tuple[dict[str, Any], tuple[tuple[str
     return arrays, tuple(settings)
 
 
-def _split(folds: Any, held_out: Any, y: Any) -> Any:
+def _split(folds: Any, held_out: Any, X: Any, y: Any) -> Any:
     if held_out is None:
-        return _DEFAULT_FOLDS if folds is None else with_splits_counted(folds, y)
+        return _DEFAULT_FOLDS if folds is None else with_splits_counted(folds, X, y)
     if folds is not None:
         raise ValueError("give folds or held_out, not both")
     mask, rows = real_array("held_out", held_out), len(y)

@@ -12,6 +12,8 @@ import sasvi_jax as sj
 
 TOLERANCE = {"float64": 1e-8, "float32": 1e-4}  # the default `tol`
 
+on_a_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="it is about the CPU")
+
 
 def slow(*values):
     """Parameters of a test that `make test` leaves out."""

@@ -17,9 +17,9 @@ from sasvi_jax._problem.loss import LogisticLoss
 Folds = Float[Any, "K n"]
 
 
-def check_folds(folds: Any, data: Data) -> tuple[Folds, Folds]:
+def check_folds(folds: Any, X: Any, data: Data) -> tuple[Folds, Folds]:
     rows, dtype = len(data.y), data.y.dtype
-    folds = with_splits_counted(folds, data.y)
+    folds = with_splits_counted(folds, X, data.y)
     if not (isinstance(folds, tuple) and len(folds) == 2):
         held_out = _held_out(folds, data)
         folds = (~held_out, held_out)
@@ -41,13 +41,14 @@ def check_folds(folds: Any, data: Data) -> tuple[Folds, Folds]:
     return train, test
 
 
-def with_splits_counted(folds: Any, y: Any) -> Any:
+def with_splits_counted(folds: Any, X: Any, y: Any) -> Any:
     """A splitter or its index pairs as `(train, test)`. Any other form stays as it is."""
     rows = len(y)
     if hasattr(folds, "split") and not isinstance(folds, str | bytes):
         known = np.asarray(y) if is_concrete(y) else None
+        X = X if hasattr(X, "__getitem__") else np.empty((rows, 0))  # a design has no rows to show
         try:
-            folds = list(folds.split(np.zeros((rows, 1)), known))
+            folds = list(folds.split(X, known))
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"folds could not split the rows: {error}. If it needs groups, or y under a trace, "
@@ -72,7 +73,7 @@ def with_splits_counted(folds: Any, y: Any) -> Any:
 def split_counts(splits: Iterable[tuple[Any, Any]], rows: int) -> Int[np.ndarray, "K 2 n"]:
     """How often each row occurs in each fold's training part, and in its held-out part."""
     every = np.arange(rows)
-    parts = [(every[np.asarray(train)], every[np.asarray(test)]) for train, test in splits]
+    parts = [(every[train,], every[test,]) for train, test in splits]
     counts = [[np.bincount(part, minlength=rows) for part in split] for split in parts]
     return np.reshape(counts, (-1, 2, rows))
 

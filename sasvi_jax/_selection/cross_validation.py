@@ -119,7 +119,7 @@ def cross_validate(
     require_observations(X, "cross-validation")
     data = check_data(X, y, model, loss)
     settings = check_settings(data, rule, solver, tol, max_steps)
-    folds, lambdas = check_folds(folds, data), check_lambdas(lambdas, data)
+    folds, lambdas = check_folds(folds, X, data), check_lambdas(lambdas, data)
     announce_fit(data, TRIP_LENGTH if lambdas is None else lambdas.size, settings, len(folds[0]))
     validation, held_out = validation_of(data, settings, folds), most_held_out(folds[1])
     outcome, result = with_fallback(

@@ -91,7 +91,7 @@ def test_a_tall_design_gets_least_squares_and_students_t(rows):
     assert_allclose(result.p_value, 2 * student.sf(np.abs(coef[:-1]) / error), rtol=0.02, atol=1e-6)
     half = result.interval(0.95)[1] - result.coef
     assert np.all(half >= student.isf(0.025) * error)
-    allowed = np.where(result.degrees_of_freedom > 10, 2e-3, 0.03)
+    allowed = np.interp(result.degrees_of_freedom, [2, 5, 10], [0.14, 0.01, 2e-3])  # as documented
     assert np.all(half <= (1 + allowed) * student.isf(0.025) * error)
 
 

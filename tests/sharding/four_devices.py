@@ -7,7 +7,8 @@ import jax
 import numpy as np
 import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
-from sklearn.linear_model import lars_path
+from sklearn.linear_model import LassoCV, lars_path
+from sklearn.model_selection import KFold
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
@@ -168,6 +169,18 @@ def memory():
     two, four = compiled_for(2), compiled_for(4)
     assert bytes_per_device(four) < 0.52 * bytes_per_device(two)
     assert 0 < max(exchanged_elements(four)) <= 128 * n  # the working set's columns
+
+
+def searches_of_sharded_lanes():
+    """Each device goes on for as long as its own responses need."""
+    tall, responses = X[:, :6], X[:, :2].sum(axis=1) + Y[:4] / 10
+    responses[1] += 300 * X[:, 0]
+    sharded = jax.device_put(responses, NamedSharding(MESH, PartitionSpec("devices")))
+    found = jax.device_get(jax.vmap(lambda y: sj.cross_validate(tall, y, folds=KFold(3)))(sharded))
+    assert found.index_min[1] > 115
+    for y, lambdas, loss in zip(responses, found.lambdas, found.mean_loss, strict=True):
+        peer = LassoCV(alphas=lambdas / len(y), cv=3, fit_intercept=False, tol=1e-14).fit(tall, y)
+        np.testing.assert_allclose(loss, peer.mse_path_.mean(axis=1), rtol=1e-4)
 
 
 def route(name, dtype):

@@ -38,6 +38,7 @@ def on_four_devices():
         "features",
         "auto_axes",
         "vmap_of_sharded_lanes",
+        "searches_of_sharded_lanes",
         "models",
         "own_shard_map",
         "memory",

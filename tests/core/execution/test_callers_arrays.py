@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import sasvi_jax as sj
+from checks import on_a_cpu
 from sasvi_jax._execution import program as programs
 from sasvi_jax._execution import transfer
 from sasvi_jax._execution.transfer import aligned_empty
@@ -110,6 +111,7 @@ def test_a_point_has_read_the_callers_products():
     assert_unaffected(at, X.sum(axis=0))
 
 
+@on_a_cpu
 def test_a_large_array_is_not_copied(monkeypatch):
     def note(call, leaves):
         seen.extend(array for leaf in leaves for array in transfer.arrays_within(leaf))

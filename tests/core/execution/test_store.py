@@ -18,6 +18,7 @@ from jax.experimental.layout import Format, Layout
 from numpy.testing import assert_array_equal
 
 import sasvi_jax as sj
+from checks import on_a_cpu
 from sasvi_jax._execution import fingerprint, store
 from sasvi_jax._execution import program as programs
 from sasvi_jax._execution.compiler_options import LOOPS_ON_DEVICE
@@ -274,6 +275,7 @@ def test_what_others_can_write_is_neither_read_nor_written(folder, compiles, mon
 
 
 @on_posix
+@on_a_cpu
 def test_a_full_disk_leaves_nothing_behind(folder, compiles):
     import resource
 

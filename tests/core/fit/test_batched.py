@@ -21,7 +21,7 @@ import scipy.sparse
 
 import problems
 import sasvi_jax as sj
-from checks import assert_certified, lane
+from checks import assert_certified, lane, on_a_cpu
 from sasvi_jax._execution import threads
 from sasvi_jax._execution.chunk_sizes import default_chunk_size, device_chunk_size
 from sasvi_jax._fit import shared_design
@@ -141,6 +141,7 @@ def test_default_chunks_have_few_sizes_and_little_padding():
 
 
 @pytest.mark.parametrize("workers", [6, 12, 24, 48, 96])
+@on_a_cpu
 def test_light_lanes_get_few_chunks_and_heavy_ones_a_core_each(workers):
     def chunks(size, X, fit):
         """The number of chunks, if the batch is ended where they would first compile."""
@@ -187,6 +188,7 @@ def test_an_accelerator_takes_as_few_chunks_as_its_memory_allows():
 
 
 @pytest.mark.slow
+@on_a_cpu
 def test_on_several_devices():
     script = Path(__file__).with_name("batched_on_devices.py")
     root = {"PYTHONPATH": str(Path(sj.__file__).parents[1])}

@@ -117,7 +117,7 @@ DATA = check_data(np.eye(4), np.ones(4), {})
 )
 def test_labels_may_be_strings(form):
     assert_array_equal(check_groups(form(WORDS), 4).labels, [2, 0, 2, 1])
-    assert_array_equal(check_folds(form(WORDS), DATA)[1].argmax(axis=0), [2, 0, 2, 1])
+    assert_array_equal(check_folds(form(WORDS), None, DATA)[1].argmax(axis=0), [2, 0, 2, 1])
 
 
 @pytest.mark.parametrize("form", [list, pd.Series, pd.Categorical])

@@ -1,9 +1,12 @@
 """The forms that `folds` may take."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, TimeSeriesSplit
 
 import sasvi_jax as sj
@@ -15,8 +18,8 @@ X = np.random.default_rng(0).normal(size=(N, 50))
 SUBJECTS = np.arange(N) // 10
 
 
-def masks(folds, y=X[:, 0], loss="squared"):
-    return check_folds(folds, check_data(X, y, {}, loss))
+def masks(folds, y=X[:, 0], loss="squared", X=X):
+    return check_folds(folds, X, check_data(X, y, {}, loss))
 
 
 def test_a_number_of_folds_spreads_sorted_rows_evenly_and_always_alike():
@@ -66,6 +69,15 @@ def test_index_pairs_give_their_rows(splitter, form):
 def test_a_splitter_gives_the_folds_of_its_pairs(splitter):
     y = np.sign(X[:, 0])
     assert_array_equal(masks(splitter, y), masks(list(splitter.split(X, y)), y))
+
+
+def test_a_splitter_sees_x_if_it_has_rows_and_works_without_them():
+    by_sign = SimpleNamespace(split=lambda X, _: [(X[:, 3] > 0, X[:, 3] < 0)])
+    assert_array_equal(masks(by_sign)[0][0], X[:, 3] > 0)
+    expected = masks(KFold(3))
+    assert_array_equal(jax.jit(lambda X, y: masks(KFold(3), y, X=X))(X, X[:, 0]), expected)
+    for design in (sj.gram_design(X), sj.sparse_design(sparse.csr_array(X))):
+        assert_array_equal(masks(KFold(3), X=design), expected)
 
 
 def test_a_row_that_is_drawn_twice_counts_twice():
