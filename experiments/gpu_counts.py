@@ -11,7 +11,6 @@ import sys
 from collections.abc import Iterator, Sequence
 from importlib import import_module, metadata
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from experiments.markdown import markdown_table
@@ -137,18 +136,7 @@ def _bytes(shape: str) -> int:
     )
 
 
-def waiting_loops(thunks: str) -> tuple[int, int]:
-    """Of a dumped sequence of launches: the loops that lie in no command buffer, and all loops."""
-    buffer_indent, waiting = math.inf, 0
-    for indent, kind in re.findall(r"^( *)\d+: (k\w+)", thunks, re.MULTILINE):
-        if len(indent) <= buffer_indent:
-            buffer_indent = len(indent) if kind == "kCommandBuffer" else math.inf
-            waiting += kind == "kWhile"
-    return waiting, len(re.findall(r"\d+: kWhile\b", thunks))
-
-
-def _compiled(workload: Workload, device: Any, options: dict[str, Any]) -> tuple[str, str]:
-    """The program's text, and the sequence of its launches."""
+def _compiled(workload: Workload, device: Any) -> str:
     import jax
 
     import sasvi_jax as sj
@@ -161,11 +149,7 @@ def _compiled(workload: Workload, device: Any, options: dict[str, Any]) -> tuple
     there = jax.sharding.SingleDeviceSharding(device)
     shapes = workload.shape, (workload.lanes, workload.shape[0])
     inputs = (jax.ShapeDtypeStruct(shape, "float32", sharding=there) for shape in shapes)
-    lowered = jax.jit(jax.vmap(fit, (None, 0))).lower(*inputs)
-    with TemporaryDirectory() as dump:
-        text = lowered.compile({**options, "xla_dump_to": dump}).as_text() or ""
-        launches = sorted(Path(dump).glob("*jit_fit.thunk_sequence*.txt"))
-        return text, launches[-1].read_text(encoding="utf-8") if launches else ""
+    return jax.jit(jax.vmap(fit, (None, 0))).lower(*inputs).compile().as_text() or ""
 
 
 def _h100(folder: Path, plugin: Path) -> Any:
@@ -184,17 +168,13 @@ def _h100(folder: Path, plugin: Path) -> Any:
     ]
 
 
-def _report(name: str, device: Any, options: dict[str, Any]) -> str:
+def _report(name: str, device: Any) -> str:
     lanes, (rows, columns), *_ = workload = WORKLOADS[name]
-    text, launches = _compiled(workload, device, options)
     table = (
         ["· " * loop.depth + loop.kind, str(loop.kernels), f"{loop.written / 1e6:.1f}"]
-        for loop in loops_of(text)
+        for loop in loops_of(_compiled(workload, device))
     )
-    waiting, loops = waiting_loops(launches)
     title = f"{name}: {lanes:,} on {rows}×{columns}, in float32."
-    if launches:
-        title += f" {loops - waiting} of {loops} loops lie in a command buffer."
     return f"{title}\n\n{markdown_table(['loop', 'kernels', 'MB written'], table)}\n"
 
 
@@ -202,9 +182,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.gpu_counts", description=__doc__)
     parser.add_argument("folder", type=Path, help="where the CUDA plugin is installed")
     parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
-    parser.add_argument(
-        "--plain-jit", action="store_true", help="without the library's compiler options"
-    )
     arguments = parser.parse_args(argv)
     folder = arguments.folder.resolve()
     plugin = next(folder.glob("jax_plugins/xla_cuda12/*.so"), None)
@@ -214,11 +191,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     # With no device to time them on, XLA cannot choose among its kernels.
     flags = f"--xla_gpu_cuda_data_dir={folder}/nvidia/cuda_nvcc --xla_gpu_autotune_level=0"
     os.environ.update(JAX_PLATFORMS="cpu", JAX_ENABLE_COMPILATION_CACHE="0", XLA_FLAGS=flags)
-    from sasvi_jax._execution.compiler_options import LOOPS_ON_DEVICE
-
     device = _h100(folder, plugin)
     for name in arguments.only:
-        print(_report(name, device, {} if arguments.plain_jit else LOOPS_ON_DEVICE), flush=True)
+        print(_report(name, device), flush=True)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from jax.extend.backend import register_backend_cache
 from sasvi_jax._execution import store
 from sasvi_jax._execution.batching import own_rules, shared_once
 from sasvi_jax._execution.chunk_context import chunk_device
-from sasvi_jax._execution.compiler_options import compiler_options, survive_loading
+from sasvi_jax._execution.compiler_options import compiler_options
 from sasvi_jax._execution.fingerprint import fingerprint, is_describable
 from sasvi_jax._execution.jax_internals import (
     Axes,
@@ -150,7 +150,7 @@ class _Program:
     def _load_or_compile(self, leaves: Sequence[Any]) -> Any:
         device, key = self.place[0], None
         options = compiler_options(device)
-        if store.folder() is not None and survive_loading(options):
+        if store.folder() is not None:
             key = fingerprint((self.call, self.types, self.place, options), device)
         if key is not None and (found := store.load(key, device)) is not None:
             compiled, self.layout = found

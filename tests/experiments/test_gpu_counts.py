@@ -1,6 +1,6 @@
 import pytest
 
-from experiments.gpu_counts import Loop, loops_of, main, waiting_loops
+from experiments.gpu_counts import Loop, loops_of, main
 
 PROGRAM = """
 %in_place (a: f32[8,100], b: f32[8,1]) -> f32[8,100] {
@@ -24,23 +24,10 @@ ENTRY %main (a: f32[8,100]) -> f32[8,100] {
   ROOT %outer = f32[8,100]{1,0} while(%a), condition=%nothing, body=%step
 }
 """
-LAUNCHES = """
-000: kCommandBuffer
-    001: kWhile
-        002: kWhile
-003: kWhile
-    000: kCommandBuffer
-        004: kCustomKernel
-    005: kWhile
-"""
 
 
 def test_a_trip_counts_its_own_kernels_and_only_what_they_write():
     assert loops_of(PROGRAM) == [Loop(0, "while", 3, 32 + 64 + 40), Loop(1, "counted", 1, 40)]
-
-
-def test_loops_outside_a_command_buffer_wait():
-    assert waiting_loops(LAUNCHES) == (2, 4)
 
 
 def test_without_the_plugin_it_says_what_to_install(tmp_path, capsys):

@@ -4,20 +4,11 @@ import jax
 
 from sasvi_jax._execution.compiler_options import compiler_options
 
-COMMANDS = "xla_gpu_enable_command_buffer"
-CUDA = SimpleNamespace(client=SimpleNamespace(platform_version="PJRT C API\ncuda 12080"))
+CUDA = SimpleNamespace(platform="gpu")
 
 
-def test_xla_accepts_the_options_of_a_gpu():
-    options = compiler_options(CUDA)
-    assert "WHILE" in options[COMMANDS].split(","), "check the commands with this release of JAX"
-    assert jax.jit(abs, compiler_options=options)(-1) == 1
-
-
-def test_no_commands_for_a_cpu_or_over_those_of_the_user(monkeypatch):
-    assert COMMANDS not in compiler_options(jax.devices("cpu")[0])
-    monkeypatch.setenv("XLA_FLAGS", f"--{COMMANDS}=FUSION")
-    assert COMMANDS not in compiler_options(CUDA)
+def test_a_gpu_gets_no_option_of_its_own():
+    assert not [name for name in compiler_options(CUDA) if not name.startswith("xla_cpu_")]
 
 
 def test_a_level_that_the_user_has_chosen_stays(monkeypatch):

@@ -21,7 +21,6 @@ import sasvi_jax as sj
 from checks import on_a_cpu
 from sasvi_jax._execution import fingerprint, store
 from sasvi_jax._execution import program as programs
-from sasvi_jax._execution.compiler_options import LOOPS_ON_DEVICE
 
 ONES = np.ones((2, 2), np.float32)
 on_posix = pytest.mark.skipif(os.name != "posix", reason="it needs owners, limits or fork")
@@ -187,14 +186,6 @@ def test_the_source_is_hashed_and_watched(tmp_path, monkeypatch):
     module.write_text("x = 10")
     assert fingerprint._hash_of_source() != before
     assert key() is None
-
-
-@pytest.mark.parametrize("version", [(0, 10, 2), (0, 11, 0), (0, 11, 1)])
-def test_a_program_that_would_lose_its_options_is_not_stored(version, compiles, monkeypatch):
-    monkeypatch.setattr(programs, "compiler_options", lambda _device: LOOPS_ON_DEVICE)
-    monkeypatch.setattr(jax, "__version_info__", version)
-    assert compiles()
-    assert compiles() == (version != (0, 11, 1))
 
 
 def test_a_damaged_file_is_replaced(folder, compiles):
