@@ -29,6 +29,7 @@ _FIRST_TRIP = np.arange(TRIP_LENGTH, dtype=np.int32)
 _LATER_TRIP = np.r_[0:_HEAD:_STRIDE, _HEAD:LENGTH].astype(np.int32)
 _LEAST_GAIN, _MOST_GAIN = 2, 30  # rows, in a later trip
 _ROOM = 2.5  # times √n, a support that is well past the best λ of a sparse model
+_CHEAP = 64  # features, whose next row adds little to any first trip
 _NO_LIMIT = np.iinfo(np.int32).max
 
 Grid = Float[Array, " L"]
@@ -137,7 +138,7 @@ def _plan(state: _State, n_rows: int, n_columns: int) -> tuple[Int[Array, " T"],
 
     # A small support may go all the way, and the larger one is, the fewer rows it gets.
     room, depth = int(_ROOM * n_rows**0.5), jnp.maximum(places - last_needed, 0) + 1
-    first = jnp.maximum(min(n_rows, n_columns) // (depth + 1), room)
+    first = jnp.clip(min(n_rows, n_columns) // depth, room, max(3 * room // 2, _CHEAP))
     later = jnp.maximum(4 * n_rows // depth, n_rows // 2)
     limits = jnp.where(is_first, first, jnp.minimum(later, 3 * so_far.n_selected // 2 + room))
     limits = jnp.where(places < last_needed, _NO_LIMIT, jnp.where(places < last_wanted, limits, -1))

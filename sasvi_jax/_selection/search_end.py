@@ -27,6 +27,7 @@ _UNTRIED = 10, 1e8  # a column that is smaller still is taken for rounding
 _FEWEST_IN_A_CROWD = 10
 _SATURATED = 0.9  # features for each row
 _PAST_BEST = 1.5  # as a ratio of λ's
+_JUST_PAST_BEST, _SLIGHT_RISE = 1.15, 0.05  # a ratio that is enough with this share of a margin
 _FLAT = 0.15  # margins for each unit of log λ
 _SETTLED = 0.01  # of a margin
 _EXACT = 1e-20
@@ -73,8 +74,10 @@ def rounding_share(dtype: Any) -> float:
 def has_ended(curve: Curve, last: Int[Any, ""] | int, outlook: Outlook) -> Bool[Any, ""]:
     """For NumPy's arrays or JAX's."""
     (lambdas, loss, margin, floor), log = curve, curve.loss.__array_namespace__().log
-    has_risen = loss[last] > loss.min() + margin
-    has_turned = outlook.is_crowded & (_PAST_BEST * lambdas[last] < lambdas[loss.argmin()])
+    rise, ratio = loss[last] - loss.min(), lambdas[loss.argmin()] / lambdas[last]
+    has_risen = rise > margin
+    is_just_past = (ratio > _JUST_PAST_BEST) & (rise > _SLIGHT_RISE * margin)
+    has_turned = outlook.is_crowded & ((ratio > _PAST_BEST) | is_just_past)
     slope = abs(loss[last - 1] - loss[last]) / log(lambdas[last - 1] / lambdas[last])
     is_spent = outlook.is_exhausted & (slope <= _FLAT * margin)
     is_past = (has_risen | has_turned | is_spent) & ~outlook.may_gain

@@ -11,6 +11,7 @@ from sklearn.model_selection import PredefinedSplit
 
 import sasvi_jax as sj
 from sasvi_jax import estimators
+from sasvi_jax._selection.search_end import Curve, Outlook, has_ended
 
 # scikit-learn reaches these solutions, but rounding keeps its gap from showing that.
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Objective did not converge")
@@ -86,6 +87,15 @@ def test_the_grid_of_a_path_comes_first_and_the_last_row_repeats():
     assert_allclose(
         result.mean_loss[: last + 1], least_by_scikit_learn(X, y, result.lambdas[: last + 1])
     )
+
+
+@pytest.mark.parametrize(
+    ("rise", "is_crowded", "ends"), [(0.1, True, True), (0.01, True, False), (0.1, False, False)]
+)
+def test_one_row_past_the_best_needs_a_clear_rise_and_a_large_support(rise, is_crowded, ends):
+    curve = Curve(np.array([1.6, 1.26, 1]), np.array([6, 5, 5 + rise]), margin=1, floor=0)
+    outlook = Outlook(3, 40, *np.array([False, is_crowded, False, False]))
+    assert has_ended(curve, 2, outlook) == ends
 
 
 def test_data_without_noise_or_without_signal_end_in_silence():
