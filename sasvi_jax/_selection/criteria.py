@@ -183,9 +183,7 @@ def _solve_trip(
     def describe(found: Attempt) -> tuple[_Rows, Outlook]:
         path = as_result(problem, units, lambdas, found.solution, settings)
         rows = _Rows(criteria_of(data, path, variance), path.gap, path.status)
-        return rows, look_ahead(
-            problem, units.lambdas_in(lambdas), found.solution, path.status, end
-        )
+        return rows, look_ahead(problem, units.lambdas_in(lambdas), found, path.status, end)
 
     request = Request(data, units, lambdas, settings, end=end)
     earlier = Outcome(None, lambdas[0] > 0) if is_fallback else None

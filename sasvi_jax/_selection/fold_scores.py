@@ -161,7 +161,7 @@ def _score(
         status = solve_status(report, settings, is_valid(problem, lambdas, settings))
         scores = Scores(loss, report.gap, status)
         if keeps_fit or lane.end is not None:
-            outlook = look_ahead(problem, lambdas, found.solution, status, lane.end)
+            outlook = look_ahead(problem, lambdas, found, status, lane.end)
             scores = scores._replace(outlook=outlook)
         fit = _last_fit(problem, units, grid, found, settings) if keeps_fit else None
         return scores._replace(last_fit=fit)

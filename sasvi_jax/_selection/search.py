@@ -93,7 +93,8 @@ def _in_trips(
     last = end.outlook.n_solved - 1
     of_note = last_of_note(search.curve(given, _up_to(last, grid), end.rows))
     last = jnp.where(end.outlook.may_gain, last, jnp.clip(of_note, _HEAD - 1, last))
-    return last, Found(*_up_to(last, (grid, end.rows)), end.is_left)
+    lambdas, rows = _up_to(last, (grid, end.rows))
+    return last, Found(lambdas, rows, end.is_left)
 
 
 @partial(_to_the_end.defjvp, symbolic_zeros=True)

@@ -13,7 +13,7 @@ from sasvi_jax._execution.indexing import count, entry
 from sasvi_jax._execution.products import dot
 from sasvi_jax._fit.status import Status
 from sasvi_jax._path.inputs import PathEnd
-from sasvi_jax._path.solution import Solution
+from sasvi_jax._path.solution import Attempt
 from sasvi_jax._problem.iterate import residual
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide
@@ -99,12 +99,15 @@ def last_of_note(curve: Curve) -> Int[Any, ""]:
 def look_ahead(
     problem: Problem,
     lambdas: Float[Array, " L"],
-    solution: Solution,
+    found: Attempt,
     status: Int[Array, " L"],
     end: PathEnd | None,
 ) -> Outlook:
-    """For descending `lambdas` in the solver's units, and dense rows."""
-    problem, lambdas, solution = jax.lax.stop_gradient((problem, lambdas, solution))
+    """For descending `lambdas` in the solver's units, and dense rows.
+
+    It needs either an `end` or the last point. Reading a row would make XLA store all of them.
+    """
+    problem, lambdas, (solution, point, _) = jax.lax.stop_gradient((problem, lambdas, found))
     last, is_converged = jnp.int32(lambdas.size - 1), status == Status.CONVERGED.value
     if end is not None:
         rows = jnp.arange(lambdas.size, dtype=jnp.int32)
@@ -121,7 +124,7 @@ def look_ahead(
     z = _largest_z_score(problem, r - (earlier - r) * safe_divide(lam, before - lam), r)
 
     penalty, n_rows = problem.penalty, count(problem.loss.weight > 0)
-    n_selected = count(penalty.selected(values[1]))
+    n_selected = report.n_selected[1] if point is None else count(penalty.selected(point))
     n_candidates = count(penalty.selected(problem.norm))
     most_of_all = jnp.maximum(n_candidates - n_candidates // 4, _FEWEST_IN_A_CROWD)
     is_crowded = (n_selected >= most_of_all) | (n_selected >= 2 * n_rows**0.5)

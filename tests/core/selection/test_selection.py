@@ -15,6 +15,10 @@ import reference
 import sasvi_jax as sj
 from checks import float64_of_shape, temporary_bytes
 from problems import SIGNED_OPTIONS, L, N, P
+from sasvi_jax._inputs.data import check_data
+from sasvi_jax._inputs.folds import check_folds
+from sasvi_jax._inputs.settings import check_settings
+from sasvi_jax._selection.fold_scores import scores_and_fits, validation_of
 
 FOLDS = 3
 LABELS = np.arange(N) % FOLDS
@@ -122,6 +126,19 @@ def test_x_is_not_copied_for_each_fold():
     n, p = 500, 100_000
     validate = partial(sj.cross_validate, folds=10, fit_intercept=True, standardize=True)
     assert temporary_bytes(validate, float64_of_shape(n, p), float64_of_shape(n)) < 3 * (8 * n * p)
+
+
+@pytest.mark.slow
+def test_the_folds_of_an_estimator_store_no_path():
+    n, p, folds, grid = 100, 100_000, 10, np.geomspace(1, 1e-3, 100)
+
+    def score(X, y):
+        data = check_data(X, y, {})
+        validation = validation_of(data, check_settings(data), check_folds(folds, X, data))
+        return scores_and_fits(validation, grid, n // folds)
+
+    paths = 8 * folds * grid.size * p
+    assert temporary_bytes(score, float64_of_shape(n, p), float64_of_shape(n)) < paths
 
 
 @pytest.mark.slow
