@@ -11,9 +11,6 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
-from sasvi_jax._execution.collectives import Shards
-from sasvi_jax._execution.program import program, runs_on_cpu
-from sasvi_jax._execution.transfer import own_copy
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.result import PathResult, with_model
 from sasvi_jax._fit.run import fit
@@ -34,9 +31,12 @@ from sasvi_jax._inputs.options import (
     SolverName,
 )
 from sasvi_jax._inputs.settings import MAX_STEPS, Settings, check_lambdas, check_settings
+from sasvi_jax._lanes.collectives import Shards
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.numerics import cast
+from sasvi_jax._runtime.program import program, runs_on_cpu
+from sasvi_jax._runtime.transfer import own_copy
 
 __all__ = ["path_over_features", "paths_over_responses"]
 

@@ -14,8 +14,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 import sasvi_jax as sj
-from sasvi_jax._execution.jax_internals import is_eager
-from sasvi_jax._execution.transfer import own_copy
 from sasvi_jax._fit.grid import DEFAULT_LENGTH
 from sasvi_jax._inputs.arrays import (
     is_concrete,
@@ -29,6 +27,8 @@ from sasvi_jax._inputs.folds import with_splits_counted
 from sasvi_jax._inputs.groups import check_groups
 from sasvi_jax._inputs.sparse import is_sparse
 from sasvi_jax._inputs.stand_in import require_observations
+from sasvi_jax._runtime.jax_internals import is_eager
+from sasvi_jax._runtime.transfer import own_copy
 
 try:
     import optax

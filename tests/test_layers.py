@@ -8,7 +8,8 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "sasvi_jax"
 STAGES = [
-    "_execution",
+    "_runtime",
+    "_lanes",
     "_problem",
     "_inputs",
     "_screening",

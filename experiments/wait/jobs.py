@@ -62,12 +62,8 @@ def core_model() -> Figures:
     import jax
 
     import sasvi_jax as sj
-    from sasvi_jax._execution.chunk_context import LaneCost, Memo, in_chunk
-    from sasvi_jax._execution.chunk_sizes import (
-        default_chunk_size,
-        modelled_seconds,
-        most_cpu_lanes,
-    )
+    from sasvi_jax._runtime.chunk_context import LaneCost, Memo, in_chunk
+    from sasvi_jax._runtime.chunk_sizes import default_chunk_size, modelled_seconds, most_cpu_lanes
 
     X, Y = _data(100, 200, 4000)
     code, many, few = partial(sj.lasso, X, lam=_LAMBDA), 250, 4

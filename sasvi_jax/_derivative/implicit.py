@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 
 from sasvi_jax._derivative.cut_off import nan_tangent
 from sasvi_jax._derivative.linear import Linearisation, Unknowns, solve_linearised
-from sasvi_jax._execution.indexing import take
-from sasvi_jax._execution.loops import varying_like
+from sasvi_jax._lanes.indexing import take
+from sasvi_jax._lanes.loops import varying_like
 from sasvi_jax._path.inputs import Request
 from sasvi_jax._path.solution import Attempt
 from sasvi_jax._path.solve import solve_path, widens

@@ -14,13 +14,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.batching import Batch, map_in_groups, over_lanes
-from sasvi_jax._execution.float64 import Platform, redo_if
-from sasvi_jax._execution.indexing import count, entry, indices_of, put, row_of, take
-from sasvi_jax._execution.platforms import on_backend
-from sasvi_jax._execution.products import dot
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.batch import Batch
+from sasvi_jax._lanes.float64 import Platform, redo_if
+from sasvi_jax._lanes.indexing import count, entry, indices_of, put, row_of, take
+from sasvi_jax._lanes.platforms import on_backend
+from sasvi_jax._lanes.products import dot
+from sasvi_jax._lanes.scheduling import map_in_groups, over_lanes
 from sasvi_jax._path.rounds.sizes import union_capacities, working_set_bytes
 from sasvi_jax._path.route import gram_pays
 from sasvi_jax._path.scan.sizes import newton_capacities
@@ -158,7 +159,7 @@ def _on_union(
     def precondition(
         tableau: Tableau, active: Array, _row: Array
     ) -> tuple[Tableau, Array, Operator]:
-        tableau = backend.fuse_small(sweep_to, size)(tableau, active)
+        tableau = backend.as_kernel_if_small(sweep_to, size)(tableau, active)
 
         def inverse(vector: Array) -> Array:
             return jnp.where(tableau.swept, -multiply(tableau, vector / scale) / scale, 0)

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from sasvi_jax._derivative.implicit import differentiable_path
-from sasvi_jax._execution.batching import max_over_lanes
-from sasvi_jax._execution.indexing import choose
-from sasvi_jax._execution.jax_internals import runs_alone
-from sasvi_jax._execution.reuse import awaited
 from sasvi_jax._inputs.settings import Settings
+from sasvi_jax._lanes.indexing import choose
+from sasvi_jax._lanes.vmap_rules import max_over_lanes
 from sasvi_jax._path.inputs import Request
 from sasvi_jax._path.solution import Attempt, blank_attempt
 from sasvi_jax._path.solve import fallback, first_stage
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._runtime.jax_internals import is_eager_but_for_vmap
+from sasvi_jax._runtime.reuse import awaited
 
 Result = TypeVar("Result")
 
@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
 
 def with_fallback(run: Callable[..., tuple[Result, Any]], settings: Settings) -> Result:
     """`run(earlier, is_split=…)` calls a program, which also says whether it has left any lane."""
-    if not (runs_alone() and settings.has_fallback):
+    if not (is_eager_but_for_vmap() and settings.has_fallback):
         return run(None, is_split=False)[0]
     outputs, is_left = run(None, is_split=True)
     return run(outputs, is_split=True)[0] if awaited(is_left) else outputs

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import jax
 
-from sasvi_jax._execution.threads import map_on_threads
 from sasvi_jax._fit.diagnosis import report_batch
 from sasvi_jax._inputs.arrays import static_count, static_flag
+from sasvi_jax._runtime.threads import map_on_threads
 
 Result = TypeVar("Result")
 

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._execution.batching import Batch
-from sasvi_jax._execution.float64 import Platform, redo_if
-from sasvi_jax._execution.indexing import count, take
-from sasvi_jax._execution.program import program
 from sasvi_jax._fit.intercept import with_callers_intercept
 from sasvi_jax._inputs.arrays import require, require_finite, shaped_array
 from sasvi_jax._inputs.data import check_data, check_estimate
 from sasvi_jax._inputs.fitted import DEFAULT_LOSS, as_fitted
 from sasvi_jax._inputs.options import LossName, ModelOptions
 from sasvi_jax._inputs.settings import default_tol
+from sasvi_jax._lanes.batch import Batch
+from sasvi_jax._lanes.float64 import Platform, redo_if
+from sasvi_jax._lanes.indexing import count, take
 from sasvi_jax._path.solution import Report
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data, Model
@@ -30,6 +29,7 @@ from sasvi_jax._problem.optimality import worst_miss
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.units import Units
 from sasvi_jax._problem.widened import widened
+from sasvi_jax._runtime.program import program
 
 
 def duality_gap(

@@ -10,10 +10,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._derivative.implicit import differentiable_path
-from sasvi_jax._execution.batching import in_groups
-from sasvi_jax._execution.indexing import take
-from sasvi_jax._execution.memory import require_memory
-from sasvi_jax._execution.program import program
 from sasvi_jax._fit.diagnosis import check_outcome
 from sasvi_jax._inputs.arrays import check_choice, is_concrete, require, shaped_array, static_count
 from sasvi_jax._inputs.data import check_data
@@ -22,6 +18,8 @@ from sasvi_jax._inputs.options import (
     ModelOptions,
 )
 from sasvi_jax._inputs.settings import MAX_STEPS, Settings
+from sasvi_jax._lanes.indexing import take
+from sasvi_jax._lanes.scheduling import in_groups
 from sasvi_jax._path.inputs import Extras, Request
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
@@ -31,6 +29,8 @@ from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import ROUGH
 from sasvi_jax._problem.units import Units
+from sasvi_jax._runtime.memory import require_memory
+from sasvi_jax._runtime.program import program
 
 DEFAULT_LENGTH, _MIN_RATIO, _SPACING = 100, 0.05, "linear"
 _CORRELATIONS_AT_ONCE = 2**21  # of a batch

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.batching import max_over_lanes, on_own_devices
-from sasvi_jax._execution.indexing import take
-from sasvi_jax._execution.products import dot
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.indexing import take
+from sasvi_jax._lanes.products import dot
+from sasvi_jax._lanes.vmap_rules import max_over_lanes, on_own_devices
 from sasvi_jax._path.solution import Report
 from sasvi_jax._problem.duality import intercept_cost, with_intercept_error
 from sasvi_jax._problem.numerics import epsilon

@@ -9,12 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import export, lax
+from jax.tree import static
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._derivative.cut_off import nan_where_cut
-from sasvi_jax._execution.memory import require_memory
-from sasvi_jax._execution.program import program
-from sasvi_jax._execution.static import static
 from sasvi_jax._fit.exported import ANY_MODEL, read, written
 from sasvi_jax._fit.status import Status as Status  # pickles name it here
 from sasvi_jax._fit.summary import summary
@@ -23,6 +21,8 @@ from sasvi_jax._inputs.data import prediction_design
 from sasvi_jax._inputs.fitted import FittedModel
 from sasvi_jax._inputs.model import check_offset
 from sasvi_jax._problem.data import Design
+from sasvi_jax._runtime.memory import require_memory
+from sasvi_jax._runtime.program import program
 
 
 class _Arrays(NamedTuple):
@@ -118,7 +118,7 @@ class CompactResult:
     n_kept: Int[Array, "*L"]
     n_steps: Int[Array, "*L"]
     n_features: int = static()
-    model: FittedModel | None = static(default=None)  # noqa: RUF009
+    model: FittedModel | None = static(default=None)
 
     def __post_init__(self) -> None:
         if self.model is ANY_MODEL:

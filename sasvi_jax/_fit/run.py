@@ -8,9 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._execution.collectives import Shards
-from sasvi_jax._execution.jax_internals import runs_alone
-from sasvi_jax._execution.program import program, runs_on_cpu
 from sasvi_jax._fit.attempts import Outcome, attempt, is_any_left, with_fallback
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.grid import DEFAULT_LENGTH, default_grid
@@ -20,6 +17,7 @@ from sasvi_jax._fit.shared_design import with_shared_design
 from sasvi_jax._fit.stopping import held_from_the_stop
 from sasvi_jax._inputs.fitted import FittedModel
 from sasvi_jax._inputs.settings import Settings
+from sasvi_jax._lanes.collectives import Shards
 from sasvi_jax._path.inputs import Request, is_valid
 from sasvi_jax._path.solution import Attempt, Report, Solution
 from sasvi_jax._problem.build import build_problem
@@ -27,6 +25,8 @@ from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.optimality import is_met
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.units import Units
+from sasvi_jax._runtime.jax_internals import is_eager_but_for_vmap
+from sasvi_jax._runtime.program import program, runs_on_cpu
 
 
 def run_fit(data: Data, lambdas: Any, settings: Settings, model: FittedModel | None = None) -> Any:
@@ -45,7 +45,7 @@ def fit(
 ) -> Any:
     """For checked arguments. It neither warns nor raises."""
     length = DEFAULT_LENGTH if lambdas is None else lambdas.size
-    if runs_alone():  # a λ that is committed to a device also decides where the fit runs
+    if is_eager_but_for_vmap():  # a λ that is committed to a device also decides where the fit runs
         settings = replace(settings, only_cpu=runs_on_cpu(data, lambdas, settings))
     run = partial(_fit, with_shared_design(data, settings, length), lambdas, settings)
     return with_fallback(partial(run, shards=shards), settings).result

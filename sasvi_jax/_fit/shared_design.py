@@ -6,8 +6,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from sasvi_jax._execution.reuse import lanes_in_batch, reused
-from sasvi_jax._execution.transfer import aligned
 from sasvi_jax._inputs.arrays import is_concrete
 from sasvi_jax._inputs.cost import announce_fit
 from sasvi_jax._inputs.prepared import gram_of
@@ -15,6 +13,8 @@ from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._path.route import Workload, builds_gram_ahead
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._runtime.reuse import lanes_in_batch, reused
+from sasvi_jax._runtime.transfer import aligned
 
 
 def with_shared_design(data: Data, settings: Settings, length: int) -> Data:

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.program import program
 from sasvi_jax._inputs.arrays import is_concrete
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.column_sets import SET_SIZES, largest_set
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.penalty import L1Penalty
+from sasvi_jax._runtime.program import program
 
 _MOST_NAMED = 12
 _MOST_ENTRIES = 2**20  # of the linear program that looks for a separation

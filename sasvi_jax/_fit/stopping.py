@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._execution.indexing import count, take
+from sasvi_jax._lanes.indexing import count, take
 from sasvi_jax._path.solution import Solution
 from sasvi_jax._problem.problem import Problem
 

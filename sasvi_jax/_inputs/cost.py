@@ -1,10 +1,10 @@
 """What a fit will cost, from its shapes: the memory of its result, and roughly its time."""
 
-from sasvi_jax._execution.chunk_context import LaneCost, report_cost
-from sasvi_jax._execution.memory import require_memory
 from sasvi_jax._inputs.arrays import is_concrete
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._problem.data import Data
+from sasvi_jax._runtime.chunk_context import LaneCost, report_cost
+from sasvi_jax._runtime.memory import require_memory
 
 _REPORT_BYTES = 25  # of each λ, beside its coefficients
 # One core's seconds for each λ of a plain Lasso in a batch: a fixed part, and one for each entry.

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from sasvi_jax._execution.chunk_context import once
-from sasvi_jax._execution.reuse import reused
 from sasvi_jax._inputs.arrays import (
     coefficients,
     is_concrete,
@@ -21,6 +19,8 @@ from sasvi_jax._problem.data import Data, Design, Model
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.numerics import cast
 from sasvi_jax._problem.sparse import SparseDesign
+from sasvi_jax._runtime.chunk_context import once
+from sasvi_jax._runtime.reuse import reused
 
 
 def check_data(X: Any, y: Any, options: Mapping[str, Any], loss: str = "squared") -> Data:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sasvi_jax._execution.program import program
 from sasvi_jax._inputs.arrays import (
     check_choice,
     is_concrete,
@@ -25,6 +24,7 @@ from sasvi_jax._problem.numerics import cast
 from sasvi_jax._problem.penalty import L1Penalty
 from sasvi_jax._problem.poisson import PoissonLoss
 from sasvi_jax._problem.tasks import TaskLoss
+from sasvi_jax._runtime.program import program
 
 LOSSES: dict[str, Loss] = {
     "squared": SquaredLoss(),

@@ -10,12 +10,12 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
-from sasvi_jax._execution.memory import require_memory
-from sasvi_jax._execution.program import program
 from sasvi_jax._inputs.arrays import is_concrete, real_array, require, require_finite, working_dtype
 from sasvi_jax._inputs.repair import least_repair, refuse_faults
 from sasvi_jax._inputs.stand_in import marked
 from sasvi_jax._problem.numerics import epsilon
+from sasvi_jax._runtime.memory import require_memory
+from sasvi_jax._runtime.program import program
 
 _product = partial(jnp.matmul, precision="highest")
 

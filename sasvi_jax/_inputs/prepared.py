@@ -7,12 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
+from jax.tree import static
 from jaxtyping import Array, Float
 
-from sasvi_jax._execution.memory import require_memory
-from sasvi_jax._execution.program import program
-from sasvi_jax._execution.static import static
-from sasvi_jax._execution.transfer import own_copy
 from sasvi_jax._inputs.arrays import (
     real_array,
     require_finite,
@@ -28,6 +25,9 @@ from sasvi_jax._problem.data import Model
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.loss import SquaredLoss
 from sasvi_jax._problem.numerics import cast
+from sasvi_jax._runtime.memory import require_memory
+from sasvi_jax._runtime.program import program
+from sasvi_jax._runtime.transfer import own_copy
 
 
 @jax.tree_util.register_dataclass

@@ -8,11 +8,9 @@ from typing import Any, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree import static
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._execution.machine import default_device
-from sasvi_jax._execution.program import runs_on_cpu
-from sasvi_jax._execution.static import static
 from sasvi_jax._inputs.arrays import (
     check_choice,
     coefficients,
@@ -29,6 +27,8 @@ from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.sparse import SparseDesign
+from sasvi_jax._runtime.machine import default_device
+from sasvi_jax._runtime.program import runs_on_cpu
 
 MAX_STEPS = 100_000
 _DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-4}
@@ -51,7 +51,7 @@ class Settings:
     max_features: int | None = static(default=None)
     max_kept: int | None = static(default=None)
     may_pool: bool = static(default=False)  # else the scan reads X at every λ, as in the paper
-    own_rule: Callable | None = static(default=None)  # noqa: RUF009 (`rule` then repairs it)
+    own_rule: Callable | None = static(default=None)
     only_cpu: bool = static(default=False)  # no other platform needs a branch
     fallback: bool = static(default=True)
 

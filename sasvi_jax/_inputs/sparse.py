@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from sasvi_jax._execution.indexing import take
-from sasvi_jax._execution.transfer import own_copy
 from sasvi_jax._inputs.arrays import (
     check_real,
     fits_32_bits,
@@ -19,7 +17,9 @@ from sasvi_jax._inputs.arrays import (
     working_dtype,
 )
 from sasvi_jax._inputs.sparse_entries import merged_entries, plain_entries
+from sasvi_jax._lanes.indexing import take
 from sasvi_jax._problem.sparse import TILE, TILES_PER_TRIP, SparseDesign
+from sasvi_jax._runtime.transfer import own_copy
 
 
 def is_sparse(X: Any) -> bool:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.batching import in_groups
-from sasvi_jax._execution.indexing import count, entry, row_of
-from sasvi_jax._execution.products import dot_rows
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.indexing import count, entry, row_of
+from sasvi_jax._lanes.products import dot_rows
+from sasvi_jax._lanes.scheduling import in_groups
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.sizes import MANY_LANES
 from sasvi_jax._path.solution import PartialPath, dense_values
@@ -31,11 +31,11 @@ def with_doubts(inputs: PathInputs, path: PartialPath) -> PartialPath:
     problem, solution, report = inputs.problem, path.solution, path.solution.report
     if problem.dtype != jnp.float32 or report.miss is None:
         return path
-    is_doubtful = hides_conditions(problem, inputs.lambdas)[jnp.argsort(inputs.rows)]
+    is_doubtful = hides_conditions(problem, inputs.lambdas)[jnp.argsort(inputs.order)]
     if isinstance(problem.penalty, GroupPenalty):  # the largest support is the least sure
         row = lax.argmax(report.n_nonzero, 0, jnp.int32)
         own = jax.tree.map(lambda field: field[None], row_of(solution, row))
-        lam = jnp.max(inputs.lambdas, where=inputs.rows == row, initial=0)
+        lam = jnp.max(inputs.lambdas, where=inputs.order == row, initial=0)
         point = dense_values(own, problem.width)[0], lam, own.report.miss[0]
         is_unsure = in_groups(_are_groups_in_doubt, MANY_LANES)(problem, *point)
         is_doubtful |= is_unsure & (report.n_nonzero > 0)

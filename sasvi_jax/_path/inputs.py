@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.collectives import Shards
-from sasvi_jax._execution.indexing import entry
 from sasvi_jax._inputs.settings import Settings
+from sasvi_jax._lanes.collectives import Shards
+from sasvi_jax._lanes.indexing import entry
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.units import Units
@@ -38,7 +38,7 @@ class PathInputs(NamedTuple):
     problem: Problem
     settings: Settings
     lambdas: Float[Array, " L"]  # descending
-    rows: Int[Array, " L"]  # where each stands in the caller's order
+    order: Int[Array, " L"]  # where each stands in the caller's order
     valid: Bool[Array, ""]
     extras: Extras
     units: Units | None  # the way back, for a rule of the user's
@@ -94,14 +94,14 @@ class Request(NamedTuple):
             settings = replace(settings, warm_start=units.coef_in(settings.warm_start))
         if problem.loss.fit_intercept:  # leaves room for the rounding of the intercept
             settings = replace(settings, tol=settings.tol * (63 / 64))
-        rows = jnp.argsort(lambdas, descending=True).astype(jnp.int32)
+        order = jnp.argsort(lambdas, descending=True).astype(jnp.int32)
         valid = is_valid(problem, lambdas, settings)
         own_units = None if settings.own_rule is None else units
         end, limit = self.end, settings.max_features
         if limit is not None:
-            end = PathEnd(jnp.full(rows.size, limit, jnp.int32))
+            end = PathEnd(jnp.full(order.size, limit, jnp.int32))
         return PathInputs(
-            problem, settings, lambdas[rows], rows, valid, self.extras, own_units, end
+            problem, settings, lambdas[order], order, valid, self.extras, own_units, end
         )
 
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.batching import Batch, in_waves
-from sasvi_jax._execution.indexing import choose, put, row_of
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.batch import Batch, in_waves
+from sasvi_jax._lanes.indexing import choose, put, row_of
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.scan.batch import scan_path
 from sasvi_jax._path.scan.sizes import scan_lanes
@@ -38,8 +38,8 @@ def solve_remainder(
         dense = replace(inputs.settings, max_nonzero=None)
 
         def next_lambda(path: PartialPath) -> PartialPath:
-            lam, place = row_of((inputs.lambdas, inputs.rows), path.done)
-            one = inputs._replace(settings=dense, lambdas=lam[None], rows=jnp.zeros(1, jnp.int32))
+            lam, place = row_of((inputs.lambdas, inputs.order), path.done)
+            one = inputs._replace(settings=dense, lambdas=lam[None], order=jnp.zeros(1, jnp.int32))
             assert path.point is not None
             row = solve_one(one, backend, path.point)
             kept = (

@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from sasvi_jax._execution.batching import Batch
-from sasvi_jax._execution.float64 import Platform, redo_if
 from sasvi_jax._inputs.settings import default_tol
+from sasvi_jax._lanes.batch import Batch
+from sasvi_jax._lanes.float64 import Platform, redo_if
 from sasvi_jax._path.inputs import PathInputs, Request
 from sasvi_jax._path.rounded import rounded
 from sasvi_jax._path.route import Workload, builds_gram_ahead

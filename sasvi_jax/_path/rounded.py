@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._execution.indexing import take
+from sasvi_jax._lanes.indexing import take
 from sasvi_jax._path.inputs import Request
 from sasvi_jax._path.solution import Attempt, Report, Solution
 from sasvi_jax._problem.duality import with_intercept_error
@@ -21,7 +21,7 @@ from sasvi_jax._problem.units import Units
 
 _EPSILON = epsilon(jnp.float32)
 
-Rows = Float[Array, " L"]
+PerLambda = Float[Array, " L"]
 
 
 def rounded(
@@ -53,7 +53,7 @@ def rounded(
     return jax.tree.map(_in_float32, (Solution(values, indices, report), point))
 
 
-def _gap(problem: Problem, report: Report, distance: Rows) -> Rows:
+def _gap(problem: Problem, report: Report, distance: PerLambda) -> PerLambda:
     loss, of_loss = problem.loss, distance**2
     if not loss.has_bounded_curvature:
         assert report.fitted is not None
@@ -63,7 +63,9 @@ def _gap(problem: Problem, report: Report, distance: Rows) -> Rows:
     return 2 * report.gap + safe_divide(of_loss, problem.null_objective) + of_penalty
 
 
-def _plain_gap(problem: Problem, solution: Solution, distance: Rows, lambdas: Rows) -> Rows:
+def _plain_gap(
+    problem: Problem, solution: Solution, distance: PerLambda, lambdas: PerLambda
+) -> PerLambda:
     """A relative error ν in the correlations costs 2ν·λΩ(β) + ν²·P(0). This proves nothing."""
     l1 = problem.penalty.l1
     nu = distance * problem.largest(safe_divide(problem.norm, l1)) / lambdas
@@ -97,7 +99,7 @@ def _shifted(problem: Problem, solution: Solution, delta: Array, old: Units, new
 
 def _totals(
     problem: Problem, values: Array, indices: Int[Array, "L k"] | None, weights: Features
-) -> Rows:
+) -> PerLambda:
     return problem.shards.sum(_paired(values, indices, weights).sum(axis=1))
 
 

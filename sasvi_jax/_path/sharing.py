@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 
-from sasvi_jax._execution.batching import Batch
+from sasvi_jax._lanes.batch import Batch
 from sasvi_jax._path.sizes import fits_shared
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.gram import gram_matrix

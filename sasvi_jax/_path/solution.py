@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.indexing import count, entry, overwrite, take
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.indexing import count, entry, overwrite, take
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._problem.iterate import Iterate
 
@@ -143,9 +143,9 @@ def last_point(inputs: PathInputs, path: PartialPath) -> Float[Array, " p"]:
     rows, done, point = path
     if point is not None:
         return point
-    row = entry(inputs.rows, done)
+    row = entry(inputs.order, done)
     is_solved = entry(rows.report.n_steps, row) > 0
-    row = jnp.where(is_solved, row, entry(inputs.rows, jnp.maximum(done - 1, 0)))
+    row = jnp.where(is_solved, row, entry(inputs.order, jnp.maximum(done - 1, 0)))
     last = jax.tree.map(lambda x: entry(x, row)[None], rows)
     warm = 0 if inputs.settings.warm_start is None else inputs.settings.warm_start
     return jnp.where(is_solved | (done > 0), dense_values(last, inputs.problem.width)[0], warm)

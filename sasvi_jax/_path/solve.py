@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from sasvi_jax._execution.batching import on_own_devices
-from sasvi_jax._execution.indexing import choose, entry
+from sasvi_jax._lanes.indexing import choose, entry
+from sasvi_jax._lanes.vmap_rules import on_own_devices
 from sasvi_jax._path.doubt import with_doubts
 from sasvi_jax._path.inputs import PathInputs, Request
 from sasvi_jax._path.restart import restart_in_float64
@@ -87,7 +87,7 @@ def _rows_left(
     inputs: PathInputs, path: PartialPath, is_hopeless: Bool[Array, ""]
 ) -> Bool[Array, " L"]:
     """In the caller's order. No fallback helps a row whose steps have run out."""
-    report, settings, place = path.solution.report, inputs.settings, jnp.argsort(inputs.rows)
+    report, settings, place = path.solution.report, inputs.settings, jnp.argsort(inputs.order)
     miss = jnp.zeros_like(report.gap) if report.miss is None else report.miss
     is_settled = (report.gap <= settings.tol) & is_met(miss, settings.tol)
     can_gain = is_hopeless | (inputs.problem.dtype == jnp.float32)
@@ -102,6 +102,6 @@ def _needed_rows(inputs: PathInputs, found: Attempt) -> Attempt:
     """A row that is left but not needed gets an infinite gap, in the place of a fallback."""
     if inputs.n_needed is None:
         return found
-    is_needed, report = jnp.argsort(inputs.rows) < inputs.n_needed, found.solution.report
+    is_needed, report = jnp.argsort(inputs.order) < inputs.n_needed, found.solution.report
     report = report._replace(gap=jnp.where(found.is_left & ~is_needed, jnp.inf, report.gap))
     return Attempt(found.solution._replace(report=report), found.point, found.is_left & is_needed)

@@ -4,9 +4,10 @@ from functools import partial
 
 import jax.numpy as jnp
 
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.batching import Batch, over_lanes
-from sasvi_jax._execution.platforms import on_backend
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.batch import Batch
+from sasvi_jax._lanes.platforms import on_backend
+from sasvi_jax._lanes.scheduling import over_lanes
 from sasvi_jax._path.gram.batch import solve_by_gram
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.remainder import by_scan, leave_unfinished, solve_remainder

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
-from sasvi_jax._execution.indexing import choose
+from sasvi_jax._lanes.indexing import choose
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._problem.iterate import Iterate, evaluate, null_iterate, objective
 from sasvi_jax._problem.loss import Scalar

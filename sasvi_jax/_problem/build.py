@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._execution.collectives import Shards
-from sasvi_jax._execution.indexing import take
+from sasvi_jax._lanes.collectives import Shards
+from sasvi_jax._lanes.indexing import take
 from sasvi_jax._problem.data import Data, Design, GroupNorm, Model
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.dependence import find_dependence

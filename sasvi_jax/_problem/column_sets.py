@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.batching import Batch, in_groups, max_over_lanes
-from sasvi_jax._execution.indexing import count, entry, put
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.batch import Batch
+from sasvi_jax._lanes.indexing import count, entry, put
+from sasvi_jax._lanes.scheduling import in_groups
+from sasvi_jax._lanes.vmap_rules import max_over_lanes
 from sasvi_jax._problem.problem import Problem
 
 Result = TypeVar("Result")

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
+from jax.tree import static
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._execution.static import static
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.loss import Loss
 from sasvi_jax._problem.penalty import Penalty

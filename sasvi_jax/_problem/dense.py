@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._execution.collectives import Shards
-from sasvi_jax._execution.indexing import entry, take
-from sasvi_jax._execution.loops import varying_like
-from sasvi_jax._execution.products import dot, dot_rows
+from sasvi_jax._lanes.collectives import Shards
+from sasvi_jax._lanes.indexing import entry, take
+from sasvi_jax._lanes.loops import varying_like
+from sasvi_jax._lanes.products import dot, dot_rows
 from sasvi_jax._problem.sums import (
     ROUGH,
     SMALL_MATRIX,

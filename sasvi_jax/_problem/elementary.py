@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from sasvi_jax._execution.tpu import corrected_on_tpu
+from sasvi_jax._lanes.tpu import corrected_on_tpu
 
 _ACCURATE = lax.AccuracyMode.HIGHEST
 

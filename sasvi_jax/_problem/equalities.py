@@ -15,9 +15,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.batching import Batch, in_groups, on_own_devices, over_lanes
-from sasvi_jax._execution.indexing import count
-from sasvi_jax._execution.products import dot
+from sasvi_jax._lanes.batch import Batch
+from sasvi_jax._lanes.indexing import count
+from sasvi_jax._lanes.products import dot
+from sasvi_jax._lanes.scheduling import in_groups, over_lanes
+from sasvi_jax._lanes.vmap_rules import on_own_devices
 from sasvi_jax._problem.column_sets import (
     SET_SIZES,
     in_least_size,

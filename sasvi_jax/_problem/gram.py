@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from sasvi_jax._execution import loops
+from sasvi_jax._lanes import loops
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.sums import FOR_GRAM, ROUGH, row_products
 from sasvi_jax._problem.widened import WidenedDesign

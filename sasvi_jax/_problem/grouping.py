@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._execution.indexing import take
-from sasvi_jax._execution.products import dot
+from sasvi_jax._lanes.indexing import take
+from sasvi_jax._lanes.products import dot
 from sasvi_jax._problem.data import Groups
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.elementary import divide

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._execution.indexing import count
-from sasvi_jax._execution.products import dot
+from sasvi_jax._lanes.indexing import count
+from sasvi_jax._lanes.products import dot
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 

@@ -10,14 +10,15 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree import static
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.indexing import take
-from sasvi_jax._execution.products import dot
-from sasvi_jax._execution.static import OwnType, static
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.indexing import take
+from sasvi_jax._lanes.products import dot
 from sasvi_jax._problem.elementary import log, log1p, sigmoid, softplus, x_log_x
 from sasvi_jax._problem.numerics import epsilon, safe_divide
+from sasvi_jax._problem.own_type import OwnType
 from sasvi_jax._problem.sums import row_dot, row_mean, row_sum
 from sasvi_jax._problem.units import root_of_scale
 

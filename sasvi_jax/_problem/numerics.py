@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.collectives import nan_as_infinity
-from sasvi_jax._execution.indexing import entry
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.collectives import nan_as_infinity
+from sasvi_jax._lanes.indexing import entry
 from sasvi_jax._problem.elementary import divide
 
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
+from jax.tree import static
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.indexing import indices_of, take
-from sasvi_jax._execution.static import static
+from sasvi_jax._lanes.indexing import indices_of, take
 
 
 @jax.tree_util.register_dataclass

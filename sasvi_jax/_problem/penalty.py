@@ -9,12 +9,13 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+from jax.tree import static
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.indexing import indices_of
-from sasvi_jax._execution.static import OwnType, static
+from sasvi_jax._lanes.indexing import indices_of
 from sasvi_jax._problem.loss import UNBOUND, Scalar
 from sasvi_jax._problem.numerics import safe_sqrt
+from sasvi_jax._problem.own_type import OwnType
 
 Features = Float[Array, " p"]
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.tree import static
 from jaxtyping import Array, Bool, Float, Int, Num
 
-from sasvi_jax._execution.collectives import Shards
-from sasvi_jax._execution.static import static
+from sasvi_jax._lanes.collectives import Shards
 from sasvi_jax._problem.dense import GatheredDesign
 from sasvi_jax._problem.loss import Loss, Scalar, Vector
 from sasvi_jax._problem.numerics import safe_sqrt

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree import static
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.collectives import Shards
-from sasvi_jax._execution.indexing import take
-from sasvi_jax._execution.loops import varying_like
-from sasvi_jax._execution.static import static
+from sasvi_jax._lanes.collectives import Shards
+from sasvi_jax._lanes.indexing import take
+from sasvi_jax._lanes.loops import varying_like
 from sasvi_jax._problem.numerics import cast
 from sasvi_jax._problem.sums import rounding_of, row_sum
 from sasvi_jax._problem.units import root_of_scale

@@ -16,7 +16,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from sasvi_jax._execution.products import contract, dot
+from sasvi_jax._lanes.products import contract, dot
 from sasvi_jax._problem.elementary import divide
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+from jax.tree import static
 from jaxtyping import Array, Float
 
-from sasvi_jax._execution.static import static
 from sasvi_jax._problem.loss import Bound, SquaredLoss, Vector
 from sasvi_jax._problem.numerics import safe_divide
 from sasvi_jax._problem.sums import ROUGH, TIGHT, row_products, row_sum

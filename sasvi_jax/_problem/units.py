@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.batching import max_over_lanes, on_own_devices
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.vmap_rules import max_over_lanes, on_own_devices
 
 Scalar = Float[Array, ""]
 

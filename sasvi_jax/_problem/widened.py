@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from sasvi_jax._execution import loops
+from sasvi_jax._lanes import loops
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.sums import ROUGH, accumulate, new_entries, row_products
 

@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.indexing import count
-from sasvi_jax._execution.memory import require_memory
-from sasvi_jax._execution.products import dot
-from sasvi_jax._execution.program import program
 from sasvi_jax._inputs.arrays import check_choice, positive_array, static_count
 from sasvi_jax._inputs.options import RuleName
 from sasvi_jax._inputs.settings import default_tol
+from sasvi_jax._lanes.indexing import count
+from sasvi_jax._lanes.products import dot
 from sasvi_jax._problem.duality import relative_gap
 from sasvi_jax._problem.iterate import residual
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.units import Units
+from sasvi_jax._runtime.memory import require_memory
+from sasvi_jax._runtime.program import program
 from sasvi_jax._screening.region import Anchor
 from sasvi_jax._screening.rules import keep, rule_bounds
 from sasvi_jax._screening.survivors import first_in_line, rank_by_bound

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from sasvi_jax._execution.program import program
-from sasvi_jax._execution.transfer import aligned, own_copy
 from sasvi_jax._inputs.arrays import is_result, positive_array, require_finite, shaped_array
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
@@ -21,6 +19,8 @@ from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.units import Units
+from sasvi_jax._runtime.program import program
+from sasvi_jax._runtime.transfer import aligned, own_copy
 from sasvi_jax._screening.point import ScreeningPoint, shift_of_fit
 from sasvi_jax._screening.region import Anchor, make_anchor
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from sasvi_jax._execution.collectives import Shards
-from sasvi_jax._execution.indexing import take
+from sasvi_jax._lanes.collectives import Shards
+from sasvi_jax._lanes.indexing import take
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import safe_divide
 from sasvi_jax._problem.penalty import Features

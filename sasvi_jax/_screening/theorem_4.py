@@ -25,7 +25,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from sasvi_jax._execution.batching import in_groups
+from sasvi_jax._lanes.scheduling import in_groups
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem

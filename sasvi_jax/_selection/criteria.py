@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.program import program
 from sasvi_jax._fit.attempts import Outcome, attempt, is_any_left, with_fallback
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.result import (
@@ -30,6 +29,7 @@ from sasvi_jax._path.inputs import PathEnd, Request
 from sasvi_jax._path.solution import Attempt
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
+from sasvi_jax._runtime.program import program
 from sasvi_jax._selection.criteria_values import Criteria, criteria_of
 from sasvi_jax._selection.fold_scores import row_weights
 from sasvi_jax._selection.search import TRIP_LENGTH, Found, Search, Trip, search_down

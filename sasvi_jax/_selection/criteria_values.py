@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.batching import in_groups
-from sasvi_jax._execution.indexing import count, indices_of, take
-from sasvi_jax._execution.loops import fori_loop, varying_like
-from sasvi_jax._execution.products import dot
 from sasvi_jax._fit.result import (
     CompactResult,
     PathResult,
     predictions_of,
 )
+from sasvi_jax._lanes.indexing import count, indices_of, take
+from sasvi_jax._lanes.loops import fori_loop, varying_like
+from sasvi_jax._lanes.products import dot
+from sasvi_jax._lanes.scheduling import in_groups
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import DenseDesign

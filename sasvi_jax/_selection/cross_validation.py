@@ -9,9 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.indexing import take
-from sasvi_jax._execution.products import dot
-from sasvi_jax._execution.program import program
 from sasvi_jax._fit.attempts import Outcome, is_any_left, with_fallback
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.grid import checked_lambda_max
@@ -30,9 +27,12 @@ from sasvi_jax._inputs.options import (
 )
 from sasvi_jax._inputs.settings import MAX_STEPS, check_lambdas, check_settings
 from sasvi_jax._inputs.stand_in import require_observations
+from sasvi_jax._lanes.indexing import take
+from sasvi_jax._lanes.products import dot
 from sasvi_jax._path.inputs import PathEnd
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.numerics import safe_divide, safe_sqrt
+from sasvi_jax._runtime.program import program
 from sasvi_jax._selection.fold_scores import (
     Scores,
     Validation,

@@ -11,16 +11,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.batching import items_in_turn, lanes_that_share
-from sasvi_jax._execution.indexing import explicit_mesh, indices_of, row_of, take
-from sasvi_jax._execution.machine import default_device
-from sasvi_jax._execution.program import program
 from sasvi_jax._fit.attempts import Outcome, attempt, is_any_left, with_fallback
 from sasvi_jax._fit.result import PathResult
 from sasvi_jax._fit.run import as_result, solve_status
 from sasvi_jax._inputs.arrays import is_concrete
 from sasvi_jax._inputs.folds import Folds
 from sasvi_jax._inputs.settings import Settings
+from sasvi_jax._lanes.indexing import indices_of, row_of, take
+from sasvi_jax._lanes.scheduling import items_in_turn
+from sasvi_jax._lanes.vmap_rules import lanes_that_share
 from sasvi_jax._path.inputs import Extras, PathEnd, Request, is_valid
 from sasvi_jax._path.route import Workload, builds_gram_per_fold
 from sasvi_jax._path.solution import Attempt, Solution
@@ -31,6 +30,9 @@ from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import row_sum
 from sasvi_jax._problem.units import Units
+from sasvi_jax._runtime.machine import default_device
+from sasvi_jax._runtime.program import program
+from sasvi_jax._runtime.tracing import explicit_mesh
 from sasvi_jax._selection.search_end import Outlook, look_ahead
 
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**22, 2**26  # of the paths that are held at once

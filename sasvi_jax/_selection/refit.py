@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._execution.program import program
 from sasvi_jax._fit.diagnosis import report_refit
 from sasvi_jax._fit.result import CompactResult, PathResult, Status, status_to_heed, with_model
 from sasvi_jax._fit.run import fit
@@ -25,6 +24,7 @@ from sasvi_jax._problem.iterate import evaluate
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon
 from sasvi_jax._problem.penalty import L1Penalty
+from sasvi_jax._runtime.program import program
 
 Result = TypeVar("Result", PathResult, CompactResult)
 _ROW_ARRAYS = "sample_weight", "offset"

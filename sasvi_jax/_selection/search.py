@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._derivative.implicit import sparse_jvp
-from sasvi_jax._execution.batching import on_own_devices, repeat_while
-from sasvi_jax._execution.indexing import choose, count
 from sasvi_jax._fit.grid import DEFAULT_LENGTH, default_grid
+from sasvi_jax._lanes.indexing import choose, count
+from sasvi_jax._lanes.vmap_rules import on_own_devices, repeat_while
 from sasvi_jax._path.inputs import PathEnd
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.indexing import count, entry
-from sasvi_jax._execution.products import dot
 from sasvi_jax._fit.status import Status
+from sasvi_jax._lanes.indexing import count, entry
+from sasvi_jax._lanes.products import dot
 from sasvi_jax._path.inputs import PathEnd
 from sasvi_jax._path.solution import Attempt
 from sasvi_jax._problem.iterate import residual

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.indexing import choose, count, entry, indices_of, put, row_of
-from sasvi_jax._execution.products import dot
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.indexing import choose, count, entry, indices_of, put, row_of
+from sasvi_jax._lanes.products import dot
 from sasvi_jax._problem.duality import relative_gap
 from sasvi_jax._problem.equalities import only_unpenalised
 from sasvi_jax._problem.group_penalty import GroupPenalty
@@ -48,7 +48,7 @@ def descend_blocks(
     problem, penalty = replace(problem, equalities=only_unpenalised(problem)), problem.penalty
     assert isinstance(penalty, GroupPenalty)
     groups, basis = as_groups(problem)
-    sweeps, root_weight = backend.fuse(_sweeps), jnp.sqrt(problem.loss.weight)
+    sweeps, root_weight = backend.as_kernel(_sweeps), jnp.sqrt(problem.loss.weight)
     target = jnp.where(segment.damping > 0, segment.tol / 16, 0.9 * segment.tol)
     allowed = share_for_descent(segment.tol)
     Attempt = tuple[Features, Count, Progress, Bool[Array, ""]]

@@ -5,22 +5,22 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._execution.indexing import entry, gather
-from sasvi_jax._execution.products import dot
-from sasvi_jax._execution.slots import Index, WholeArrays
+from sasvi_jax._lanes.indexing import entry, gather
+from sasvi_jax._lanes.products import dot
+from sasvi_jax._lanes.slots import Index, WholeArrays
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.problem import Problem
 
 
 def overlaps_with(
-    rows: WholeArrays, problem: Problem, features: Int[Array, " c"]
+    slot_ops: WholeArrays, problem: Problem, features: Int[Array, " c"]
 ) -> Callable[[Index], Float[Array, " c"]]:
     """From j to G[j, features]."""
     if (gram := problem.gram) is not None:
         return lambda feature: gather(gram, feature, features)
     blank = jnp.zeros((features.size, problem.loss.rows), problem.dtype)
     size = jnp.int32(features.size)
-    columns = rows.fill(blank, lambda row: column(problem, entry(features, row)), size)
+    columns = slot_ops.fill(blank, lambda row: column(problem, entry(features, row)), size)
     return lambda feature: dot(columns, _weighted(problem, feature))
 
 

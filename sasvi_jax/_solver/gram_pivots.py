@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.indexing import count, entry, gather, put
-from sasvi_jax._execution.lockstep import IsGoing
-from sasvi_jax._execution.slots import Index, WholeArrays
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.indexing import count, entry, gather, put
+from sasvi_jax._lanes.lockstep import IsGoing
+from sasvi_jax._lanes.slots import Index, WholeArrays
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon
 from sasvi_jax._problem.optimality import HOPELESS_INFLATION, NEAR_BOUND
@@ -55,9 +55,9 @@ def empty_support(problem: Problem, size: int, candidates: int) -> Support:
     return Support(members, zeros, zeros, *matrices, zero, members, zero)  # type: ignore[call-arg]
 
 
-def with_matrices(rows: WholeArrays, support: Support, lender: Support) -> Support:
+def with_matrices(slot_ops: WholeArrays, support: Support, lender: Support) -> Support:
     """Those of `lender`, with an inverse of zeros."""
-    inverse = rows.fill(lender.inverse, lambda _: jnp.zeros_like(lender.coef), lender.used)
+    inverse = slot_ops.fill(lender.inverse, lambda _: jnp.zeros_like(lender.coef), lender.used)
     return support._replace(inverse=inverse, overlaps=lender.overlaps)
 
 
@@ -71,7 +71,7 @@ def side_of_zero(penalty: Penalty, l1: Array, value: Array) -> Array:
 
 
 def factorise(
-    rows: WholeArrays, problem: Problem, lam: Scalar, support: Support
+    slot_ops: WholeArrays, problem: Problem, lam: Scalar, support: Support
 ) -> tuple[Support, Bool[Array, ""]]:
     """Builds `inverse` afresh, one member at a time. Also says whether they were independent."""
     slots, l2 = lax.iota(jnp.int32, support.coef.size), problem.penalty.l2
@@ -80,20 +80,20 @@ def factorise(
     def border(slot: Index, state: State) -> State:
         inverse, feature = state[0], entry(support.members, slot)
         is_member, of_feature = feature < problem.width, overlap_with(problem, feature)
-        overlaps = rows.fill(
+        overlaps = slot_ops.fill(
             support.coef, lambda row: of_feature(entry(support.members, row)), slot + 1
         )
         overlap = partial(entry, overlaps)
-        fit = rows.product(overlap, inverse, slot)
+        fit = slot_ops.product(overlap, inverse, slot)
         square = overlap(slot) if l2 is None else overlap(slot) + lam * entry(l2, feature)
-        rest = square - rows.total(lambda row: overlap(row) * entry(fit, row), slots.size, slot)
+        rest = square - slot_ops.total(lambda row: overlap(row) * entry(fit, row), slots.size, slot)
         column = jnp.where(is_member, jnp.where(slots == slot, 1, -fit), 0)
-        inverse = rows.add_outer(
+        inverse = slot_ops.add_outer(
             inverse, column, jnp.where(is_member, column / rest, 0), slot, slot + 1
         )
         return inverse, state[1] & (~is_member | (rest > _least_curvature(problem.dtype) * square))
 
-    start = with_matrices(rows, support, support).inverse, jnp.bool_(True)
+    start = with_matrices(slot_ops, support, support).inverse, jnp.bool_(True)
     inverse, is_sound = loops.fori_loop(0, support.used, border, start)
     return support._replace(inverse=inverse), is_sound
 
@@ -129,7 +129,7 @@ class Pivoted(NamedTuple):
 
 
 def pivot(
-    rows: WholeArrays,
+    slot_ops: WholeArrays,
     problem: Problem,
     support: Support,
     miss: Slots,
@@ -145,7 +145,7 @@ def pivot(
     size, width, dtype = support.coef.size, problem.width, problem.dtype
     conditions, overlaps_of = (
         candidates.conditions,
-        overlaps_with(rows, problem, candidates.features),
+        overlaps_with(slot_ops, problem, candidates.features),
     )
 
     def violations(correlation: Array, urgency: Array) -> Float[Array, " c"]:
@@ -172,8 +172,10 @@ def pivot(
         def right_side(row: Index) -> Scalar:
             return lax.select(enters, gather(support.overlaps, row, which), entry(state.miss, row))
 
-        fit = rows.product(right_side, support.inverse, used)
-        image = rows.total(lambda row: entry(fit, row) * entry(support.overlaps, row), size, used)
+        fit = slot_ops.product(right_side, support.inverse, used)
+        image = slot_ops.total(
+            lambda row: entry(fit, row) * entry(support.overlaps, row), size, used
+        )
 
         side = jnp.sign(jnp.where(state.own == 0, own_correlation, state.own))
         l1, square = entry(conditions.weight, which), entry(overlaps, which)
@@ -189,7 +191,7 @@ def pivot(
             move = along * entry(fit, row)
             return jnp.where(entry(support.sign, row) * move < 0, -entry(coef, row) / move, jnp.inf)
 
-        fraction, blocker = rows.least(room, size, used)
+        fraction, blocker = slot_ops.least(room, size, used)
         is_blocked, fraction = fraction < 1, jnp.minimum(fraction, 1)
         coef += fraction * along * fit
         coef = jnp.where(coef * support.sign < 0, 0, coef)
@@ -211,7 +213,7 @@ def pivot(
             members=put(members, slot, jnp.where(joins, feature, width)),
             coef=put(coef, slot, jnp.where(joins, own, 0)),
             sign=put(support.sign, slot, sign),
-            inverse=rows.add_outer(support.inverse, column, factor * column, slot, changed),
+            inverse=slot_ops.add_outer(support.inverse, column, factor * column, slot, changed),
             overlaps=support.overlaps,
             used=used,
             freed=put(support.freed, support.n_freed, blocker),
@@ -246,7 +248,7 @@ def pivot(
     # Any positive number will do that keeps the violations within the range of float32.
     urgency = candidates.inverse_norm
     threshold = lam * conditions.weight * (1 + conditions.leeway) + conditions.floor
-    support = support._replace(overlaps=rows.fill(support.overlaps, of_member, support.used))
+    support = support._replace(overlaps=slot_ops.fill(support.overlaps, of_member, support.used))
     first = worst_violator(candidates.correlation, urgency)
     no, zero = jnp.bool_(False), jnp.int32(0)
     start = _State(
@@ -261,17 +263,17 @@ def pivot(
         zero,
         no,
     )
-    end = rows.while_loop(goes_on, step, start, lambda state: state.support.overlaps)  # scratch
+    end = slot_ops.while_loop(goes_on, step, start, lambda state: state.support.overlaps)  # scratch
     inflation = 0 * lam
     if dtype == jnp.float32:
         window = (1 + NEAR_BOUND) * conditions.floor * end.urgency
         nearness = violations(end.correlation, end.urgency) + window
-        inflation = _inflation(rows, problem, end.support, candidates, nearness > 0)
+        inflation = _inflation(slot_ops, problem, end.support, candidates, nearness > 0)
     return Pivoted(end.support, end.steps, end.is_stuck | is_unsolved(end), inflation)
 
 
 def _inflation(
-    rows: WholeArrays,
+    slot_ops: WholeArrays,
     problem: Problem,
     support: Support,
     candidates: Candidates,
@@ -291,13 +293,13 @@ def _inflation(
     def overlap(row: Index) -> Scalar:
         return gather(support.overlaps, row, nearest)
 
-    fit = rows.product(overlap, support.inverse, used)
-    explained = rows.total(lambda row: overlap(row) * entry(fit, row), size, used)
+    fit = slot_ops.product(overlap, support.inverse, used)
+    explained = slot_ops.total(lambda row: overlap(row) * entry(fit, row), size, used)
     square = entry(problem.norm, entry(candidates.features, nearest)) ** 2
     square = square if candidates.ridge is None else square + entry(candidates.ridge, nearest)
     own = jnp.where(used > 0, square / jnp.abs(square - explained), 0)
     own = jnp.where(count(is_near) > 1, jnp.inf, own)
-    return jnp.maximum(own, -rows.least(negated, size, support.used)[0])
+    return jnp.maximum(own, -slot_ops.least(negated, size, support.used)[0])
 
 
 def _highest(values: Float[Array, " c"]) -> Index:

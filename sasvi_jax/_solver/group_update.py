@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.products import dot, dot_rows
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.products import dot, dot_rows
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon, safe_divide

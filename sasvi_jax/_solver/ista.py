@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.indexing import choose
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.indexing import choose
 from sasvi_jax._problem.duality import relative_gap, stopping_gap
 from sasvi_jax._problem.iterate import evaluate, objective, residual
 from sasvi_jax._problem.loss import Scalar, Vector

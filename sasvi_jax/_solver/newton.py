@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.indexing import choose
-from sasvi_jax._execution.products import dot, dot_rows
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.indexing import choose
+from sasvi_jax._lanes.products import dot, dot_rows
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.iterate import Iterate, evaluate
 from sasvi_jax._problem.loss import Scalar

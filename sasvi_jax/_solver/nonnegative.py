@@ -5,9 +5,9 @@ from functools import partial
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.lockstep import IsGoing, if_going
-from sasvi_jax._execution.products import dot
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.lockstep import IsGoing, if_going
+from sasvi_jax._lanes.products import dot
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._solver.pivoting import Conditions, Walk, pivot_along
 from sasvi_jax._solver.tableau import Small, Square, make_room, new_tableau, unit_gram
@@ -23,7 +23,7 @@ def nonnegative_minimum(
     conditions = Conditions(jnp.zeros_like(start), zero, floor, positive=True)
     origin, one_row = jnp.where(is_curved, start * scale, 0), jnp.zeros(1, jnp.int32)
     budget = one_row + 4 * start.size
-    pivots = backend.fuse(partial(pivot_along, one_row=True, backend=backend))
+    pivots = backend.as_kernel(partial(pivot_along, one_row=True, backend=backend))
 
     def one_pass(state: tuple[Walk, Array], is_going: IsGoing) -> tuple[Walk, Array]:
         walk = state[0]._replace(tableau=make_room(state[0].tableau, backend, is_going))

@@ -21,12 +21,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree import static
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.indexing import choose, entry, gather
-from sasvi_jax._execution.lockstep import IsGoing, if_going, put_if_going
-from sasvi_jax._execution.static import static
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.indexing import choose, entry, gather
+from sasvi_jax._lanes.lockstep import IsGoing, if_going, put_if_going
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon
 from sasvi_jax._solver.tableau import Small, Tableau, column, is_at, multiply, pivot, smallest_pivot
@@ -147,7 +147,9 @@ def pivot_along(
         if not one_row:
             last = if_going(is_going, jnp.where(is_solved, end, 0))
             face = walk, ahead, slope, conditions, lambdas, last
-            walk, ahead = backend.either(lambda: face[:2], lambda: _coast(*face))
+            walk, ahead = backend.by_platform(
+                cpu=lambda: face[:2], accelerator=lambda: _coast(*face)
+            )
             fall = entry(lambdas, walk.row) - entry(lambdas, walk.row + 1)
             ahead += jnp.where(is_solved, fall, 0) * slope
         walk = walk._replace(row=walk.row + is_solved)

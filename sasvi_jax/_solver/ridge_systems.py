@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from sasvi_jax._execution.products import dot, dot_rows
+from sasvi_jax._lanes.products import dot, dot_rows
 from sasvi_jax._problem.numerics import epsilon
 
 Columns = Float[Array, "k m"]

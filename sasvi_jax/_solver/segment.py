@@ -14,11 +14,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.indexing import count, entry, put
-from sasvi_jax._execution.lockstep import IsGoing, if_going, put_if_going
-from sasvi_jax._execution.products import dot
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.indexing import count, entry, put
+from sasvi_jax._lanes.lockstep import IsGoing, if_going, put_if_going
+from sasvi_jax._lanes.products import dot
 from sasvi_jax._problem.iterate import Iterate, residual
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide
@@ -80,7 +80,7 @@ def solve_segment(
     problem: Problem, gram: Square, start: Iterate, segment: Segment, backend: Backend
 ) -> SegmentSolutions:
     """Stops after a λ that does not settle, or once the working set has little more to give."""
-    return backend.fuse_small(_solve, len(gram))(problem, gram, start, segment)
+    return backend.as_kernel_if_small(_solve, len(gram))(problem, gram, start, segment)
 
 
 def _solve(
@@ -100,7 +100,9 @@ def _solve(
     steps = jnp.zeros_like(segment.budgets)
     support = start.coef != 0
     unswept = loops.varying_like(new_tableau(gram), support)
-    tableau = backend.either(lambda: unswept, lambda: swept_in_panels(gram, support))
+    tableau = backend.by_platform(
+        cpu=lambda: unswept, accelerator=lambda: swept_in_panels(gram, support)
+    )
     walk = Walk(tableau, start.coef, support & ~tableau.swept, jnp.int32(0), steps, solutions)
     follow = _follow_exactly if problem.is_least_squares else _follow_frozen
     walk, settled = follow(problem, gram, scale, start, conditions, segment, walk, backend)
@@ -130,7 +132,9 @@ def _follow_exactly(
 ) -> tuple[Walk, Bool[Array, ""]]:
     """Each pass starts from correlations computed afresh, which clears the tableau's drift."""
     origin, at_origin = start.coef * scale, start.correlation / scale
-    pivots = backend.fuse(partial(pivot_along, one_row=segment.lambdas.size == 1, backend=backend))
+    pivots = backend.as_kernel(
+        partial(pivot_along, one_row=segment.lambdas.size == 1, backend=backend)
+    )
     State = tuple[Walk, Array, Array]
 
     def one_pass(state: State, is_going: IsGoing) -> State:
@@ -184,7 +188,7 @@ def _follow_frozen(
     backend: Backend,
 ) -> tuple[Walk, Bool[Array, ""]]:
     loss, penalty, eps = problem.loss, problem.penalty, epsilon(problem.dtype)
-    pivots = backend.fuse(partial(pivot_along, one_row=True, backend=backend))
+    pivots = backend.as_kernel(partial(pivot_along, one_row=True, backend=backend))
 
     def gradient(point: _Point, lam: Scalar) -> Small:
         return penalty.less_ridge(point.correlation, point.coef, lam)

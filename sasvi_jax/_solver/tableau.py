@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.batching import max_over_lanes
-from sasvi_jax._execution.indexing import count, entry, indices_of
-from sasvi_jax._execution.lockstep import IsGoing, if_going, put_if_going
-from sasvi_jax._execution.products import dot
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.indexing import count, entry, indices_of
+from sasvi_jax._lanes.lockstep import IsGoing, if_going, put_if_going
+from sasvi_jax._lanes.products import dot
+from sasvi_jax._lanes.vmap_rules import max_over_lanes
 from sasvi_jax._problem.gram import products_of_rows
 from sasvi_jax._problem.numerics import epsilon
 from sasvi_jax._problem.sums import centred_rows

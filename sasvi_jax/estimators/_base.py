@@ -18,7 +18,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 import sasvi_jax as sj
-from sasvi_jax._execution.machine import usable_cores
+from sasvi_jax._runtime.machine import usable_cores
 from sasvi_jax.estimators import _programs
 from sasvi_jax.estimators._advice import explain_failure
 from sasvi_jax.estimators._padding import SMALL_SHAPE, Matrix, pad_last_axis

@@ -13,8 +13,8 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import validate_data
 
 import sasvi_jax as sj
-from sasvi_jax._execution.threads import map_on_threads
 from sasvi_jax._path.route import gram_saves_work
+from sasvi_jax._runtime.threads import map_on_threads
 from sasvi_jax.estimators._base import STEPS_PER_ITERATION, precision_of, workers_for
 from sasvi_jax.estimators._parameters import CODER, check_values
 

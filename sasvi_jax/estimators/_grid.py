@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from sasvi_jax._execution.memory import require_memory
+from sasvi_jax._runtime.memory import require_memory
 from sasvi_jax.estimators import _programs
 from sasvi_jax.estimators._base import PenalizedLinearModel
 from sasvi_jax.estimators._training_set import TrainingSet, unpenalized

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 import sasvi_jax as sj
-from sasvi_jax._execution.threads import map_on_threads
 from sasvi_jax._fit.grid import checked_lambda_max
 from sasvi_jax._fit.run import fit
 from sasvi_jax._fit.stalls import blame_unpenalised
@@ -16,6 +15,7 @@ from sasvi_jax._inputs.cost import announce_fit
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.settings import check_settings
 from sasvi_jax._problem.data import Data
+from sasvi_jax._runtime.threads import map_on_threads
 from sasvi_jax._selection.fold_scores import Scores, most_held_out, scores_and_fits, validation_of
 from sasvi_jax.estimators._training_set import Folds, TrainingSet
 

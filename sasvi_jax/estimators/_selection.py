@@ -14,8 +14,8 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping, process_routing
 
-from sasvi_jax._execution.memory import require_memory
 from sasvi_jax._fit.grid_ends import falls_beyond
+from sasvi_jax._runtime.memory import require_memory
 from sasvi_jax._selection.fold_scores import Scores
 from sasvi_jax.estimators import _programs
 from sasvi_jax.estimators._base import Fit, warn, workers_for

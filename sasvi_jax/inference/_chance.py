@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.indexing import count
-from sasvi_jax._execution.products import dot, dot_rows
-from sasvi_jax._execution.program import program
+from sasvi_jax._lanes.indexing import count
+from sasvi_jax._lanes.products import dot, dot_rows
+from sasvi_jax._runtime.program import program
 from sasvi_jax.inference._neighborhoods import scaled
 from sasvi_jax.inference._subsamples import as_key
 

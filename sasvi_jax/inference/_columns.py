@@ -9,11 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.batching import map_in_groups
-from sasvi_jax._execution.indexing import take
-from sasvi_jax._execution.machine import default_device
-from sasvi_jax._execution.program import is_eager, program
-from sasvi_jax._execution.threads import map_on_threads
 from sasvi_jax._fit.run import fit
 from sasvi_jax._inputs.arrays import (
     real_array,
@@ -27,9 +22,14 @@ from sasvi_jax._inputs.cost import announce_fit
 from sasvi_jax._inputs.prepared import GramDesign
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._inputs.stand_in import require_observations
+from sasvi_jax._lanes.indexing import take
+from sasvi_jax._lanes.scheduling import map_in_groups
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.numerics import cast, epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.sums import row_sum
+from sasvi_jax._runtime.machine import default_device
+from sasvi_jax._runtime.program import is_eager, program
+from sasvi_jax._runtime.threads import map_on_threads
 
 _LEAST_ROWS = 3
 # In a chunk, for each array that has p entries in every lane.

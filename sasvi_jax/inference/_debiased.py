@@ -9,7 +9,6 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.program import program
 from sasvi_jax._fit.diagnosis import report_failures
 from sasvi_jax._fit.summary import facts
 from sasvi_jax._inputs.arrays import (
@@ -22,6 +21,7 @@ from sasvi_jax._inputs.arrays import (
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.settings import MAX_STEPS, check_settings
 from sasvi_jax._problem.numerics import safe_divide
+from sasvi_jax._runtime.program import program
 from sasvi_jax.inference._columns import batch_runner, column_numbers, dense_matrix
 from sasvi_jax.inference._least_squares import Estimates, is_well_determined, least_squares
 from sasvi_jax.inference._nodewise import nodewise

@@ -9,8 +9,8 @@ import scipy.sparse
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._execution.program import program
 from sasvi_jax._fit.result import CompactResult
+from sasvi_jax._runtime.program import program
 from sasvi_jax.inference._subsamples import shares
 
 VOTES = {"or": 1, "and": 2}  # of the two ends of an edge

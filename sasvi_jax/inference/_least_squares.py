@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.indexing import count, take
-from sasvi_jax._execution.products import dot, dot_rows
-from sasvi_jax._execution.program import program
+from sasvi_jax._lanes.indexing import count, take
+from sasvi_jax._lanes.products import dot, dot_rows
 from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
+from sasvi_jax._runtime.program import program
 from sasvi_jax.inference._columns import unit_columns
 from sasvi_jax.inference._unequal_noise import widening
 

@@ -13,17 +13,17 @@ import scipy.sparse
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._execution.indexing import take
-from sasvi_jax._execution.memory import require_memory
-from sasvi_jax._execution.products import dot
-from sasvi_jax._execution.program import program
 from sasvi_jax._fit.diagnosis import report_batch
 from sasvi_jax._fit.result import CompactResult, Status
 from sasvi_jax._fit.summary import facts
 from sasvi_jax._inputs.arrays import check_choice, is_concrete, static_count, static_flag
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.settings import MAX_STEPS, check_lambdas, check_settings
+from sasvi_jax._lanes.indexing import take
+from sasvi_jax._lanes.products import dot
 from sasvi_jax._problem.numerics import safe_divide
+from sasvi_jax._runtime.memory import require_memory
+from sasvi_jax._runtime.program import program
 from sasvi_jax.inference._columns import (
     batch_runner,
     centred_columns,

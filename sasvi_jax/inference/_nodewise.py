@@ -17,16 +17,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.indexing import choose, count, entry, indices_of, take
-from sasvi_jax._execution.products import dot, dot_rows
-from sasvi_jax._execution.program import program
 from sasvi_jax._fit.result import PathResult
 from sasvi_jax._fit.run import fit
 from sasvi_jax._inputs.arrays import is_concrete
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.settings import check_settings
+from sasvi_jax._lanes.indexing import choose, count, entry, indices_of, take
+from sasvi_jax._lanes.products import dot, dot_rows
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
+from sasvi_jax._runtime.program import program
 from sasvi_jax.inference._columns import Columns, on_the_others, unit_columns
 from sasvi_jax.inference._least_squares import Estimates, in_callers_units
 from sasvi_jax.inference._unequal_noise import widening

@@ -12,11 +12,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.indexing import count as count_of
-from sasvi_jax._execution.indexing import entry, take
-from sasvi_jax._execution.memory import require_memory
-from sasvi_jax._execution.program import is_eager, program
-from sasvi_jax._execution.transfer import own_copy
 from sasvi_jax._fit.diagnosis import check_outcome, report_batch
 from sasvi_jax._fit.grid import checked_lambda_max
 from sasvi_jax._fit.result import CompactResult, Status
@@ -27,8 +22,13 @@ from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.options import ModelOptions
 from sasvi_jax._inputs.settings import MAX_STEPS, check_lambdas, check_settings
 from sasvi_jax._inputs.stand_in import require_observations
+from sasvi_jax._lanes.indexing import count as count_of
+from sasvi_jax._lanes.indexing import entry, take
 from sasvi_jax._problem.data import Data, Model
 from sasvi_jax._problem.numerics import epsilon
+from sasvi_jax._runtime.memory import require_memory
+from sasvi_jax._runtime.program import is_eager, program
+from sasvi_jax._runtime.transfer import own_copy
 from sasvi_jax.inference._columns import batch_runner
 from sasvi_jax.inference._subsamples import as_key, check_key, shares
 

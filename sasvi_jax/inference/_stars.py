@@ -16,20 +16,20 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import lax
+from jax.tree import static
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.indexing import entry
-from sasvi_jax._execution.jax_internals import is_eager
-from sasvi_jax._execution.memory import require_memory
-from sasvi_jax._execution.program import program
-from sasvi_jax._execution.static import static
-from sasvi_jax._execution.threads import progress_bar
-from sasvi_jax._execution.transfer import own_copy
 from sasvi_jax._fit.diagnosis import report_batch
 from sasvi_jax._fit.result import CompactResult
 from sasvi_jax._fit.summary import facts
 from sasvi_jax._inputs.arrays import check_choice, require, shaped_array, static_count, static_flag
 from sasvi_jax._inputs.settings import MAX_STEPS
+from sasvi_jax._lanes.indexing import entry
+from sasvi_jax._runtime.jax_internals import is_eager
+from sasvi_jax._runtime.memory import require_memory
+from sasvi_jax._runtime.program import program
+from sasvi_jax._runtime.threads import progress_bar
+from sasvi_jax._runtime.transfer import own_copy
 from sasvi_jax.inference._chance import chance_neighbours
 from sasvi_jax.inference._columns import dense_matrix
 from sasvi_jax.inference._edges import VOTES, EdgeCounts, Edges, counted_edges, instability

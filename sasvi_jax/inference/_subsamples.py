@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._execution.indexing import take
+from sasvi_jax._lanes.indexing import take
 
 
 def check_key(key: Any) -> Any:

@@ -9,7 +9,7 @@ from jax.sharding import PartitionSpec
 from numpy.testing import assert_array_equal
 
 from sasvi_jax import sharding
-from sasvi_jax._execution.collectives import Shards
+from sasvi_jax._lanes.collectives import Shards
 
 
 @pytest.mark.parametrize(("order", "dtype"), [("F", np.float64), ("C", np.int16)])

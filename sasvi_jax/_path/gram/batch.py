@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.batching import Batch, max_over_lanes
-from sasvi_jax._execution.cpu_kernel import one_kernel
-from sasvi_jax._execution.indexing import overwrite, put, row_of
-from sasvi_jax._execution.slots import RowLoops, WholeArrays
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.batch import Batch
+from sasvi_jax._lanes.cpu_kernel import one_kernel
+from sasvi_jax._lanes.indexing import overwrite, put, row_of
+from sasvi_jax._lanes.slots import RowLoops, WholeArrays
+from sasvi_jax._lanes.vmap_rules import max_over_lanes
 from sasvi_jax._path.gram.path import Start, Writer, follow_path
 from sasvi_jax._path.gram.round import first_support, limits_of
 from sasvi_jax._path.gram.sizes import GramSizes, gram_sizes
@@ -79,7 +80,7 @@ def _finish(inputs: PathInputs, rows: Solution, reached: Int[Array, ""]) -> Part
         )
     if inputs.extras.fitted and report.fitted is None:
         report = report._replace(fitted=problem.matvec(dense_values(rows, problem.width)))
-    done = passing_prefix(report.gap[inputs.rows], inputs.settings.tol, reached)
+    done = passing_prefix(report.gap[inputs.order], inputs.settings.tol, reached)
     return PartialPath(
         rows._replace(report=report), jnp.where(inputs.valid, done, inputs.lambdas.size)
     )

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from sasvi_jax._execution.indexing import count, entry, gather, overwrite
-from sasvi_jax._execution.lockstep import IsGoing, if_going
-from sasvi_jax._execution.slots import Index, InSlots, WholeArrays
+from sasvi_jax._lanes.indexing import count, entry, gather, overwrite
+from sasvi_jax._lanes.lockstep import IsGoing, if_going
+from sasvi_jax._lanes.slots import Index, InSlots, WholeArrays
 from sasvi_jax._path.gram.round import (
     IDLE_ROUNDS,
     Limits,
@@ -61,7 +61,7 @@ class _Round(NamedTuple):
 
 
 def follow_path(
-    rows: WholeArrays,
+    slot_ops: WholeArrays,
     inputs: PathInputs,
     start: Start,
     scratch: Support,
@@ -81,12 +81,12 @@ def follow_path(
         position, last, n_kept, out = state
         lam, support, is_sound = entry(inputs.lambdas, position), last.support, jnp.bool_(True)
         if refactorises:
-            support, is_sound = factorise(rows, problem, lam, support)
+            support, is_sound = factorise(slot_ops, problem, lam, support)
         is_stuck = ~if_going(is_going, is_sound)
         first = _Round(support, last.survey, last.outside, zero, zero, no, no, is_stuck, 0 * lam)
-        end = _solve(rows, inputs, start, first, lam, is_trial=position < 0)
+        end = _solve(slot_ops, inputs, start, first, lam, is_trial=position < 0)
 
-        small = on_support(rows, problem, end.support)
+        small = on_support(slot_ops, problem, end.support)
         null = small.take(start.null, end.support.members)
         point = evaluate_by_gram(small, end.support.coef, null, end.survey.inside)
         level = end.survey.level + start.limits.error_level * point.error_scale
@@ -112,19 +112,19 @@ def follow_path(
         steps = jnp.where(end.is_stuck & ~is_outgrown, 0, end.steps)
         miss = reported_miss(small, point.coef, lam, end.inflation)
         report = Report(None, intercept, gap, n_kept, steps, n_nonzero, n_selected, miss)
-        out = write(out, entry(inputs.rows, position), end.support, report)
+        out = write(out, entry(inputs.order, position), end.support, report)
         is_over = inputs.must_stop(n_selected, position) | inputs.is_lost(miss) & (position >= 0)
         position = jnp.where(is_over, length, position + ~end.is_stuck)
         return position, end, kept, out
 
     # On a path, position -1 only surveys the start, so that the rule has an anchor for the first λ.
     zero, no = jnp.int32(0), jnp.bool_(False)
-    support, nobody = with_matrices(rows, start.support, scratch), scratch.overlaps[0]
+    support, nobody = with_matrices(slot_ops, start.support, scratch), scratch.overlaps[0]
     nothing = jnp.zeros_like(nobody, jnp.int32), jnp.zeros_like(nobody)
     survey = Survey(support.coef, *nothing, -inputs.lambdas[0])
     outside, none = jnp.zeros_like(start.null), jnp.zeros_like(survey.level)
     first = _Round(support, survey, outside, zero, zero, no, no, ~inputs.valid, none)
-    position, end, _, out = rows.while_loop(
+    position, end, _, out = slot_ops.while_loop(
         lambda state: (state[0] < length) & ~state[1].is_stuck,
         one_lambda,
         (zero - is_path, first, zero, out),
@@ -134,7 +134,12 @@ def follow_path(
 
 
 def _solve(
-    rows: WholeArrays, inputs: PathInputs, start: Start, first: _Round, lam: Scalar, is_trial: Array
+    slot_ops: WholeArrays,
+    inputs: PathInputs,
+    start: Start,
+    first: _Round,
+    lam: Scalar,
+    is_trial: Array,
 ) -> _Round:
     """Rounds at one λ, until every condition holds to well within the tolerance."""
 
@@ -142,9 +147,9 @@ def _solve(
         was_surveyed = state.survey.level >= 0
         budget = if_going(is_going, steps_left(inputs, state.support, state.steps))
         given = state.support, state.survey, state.is_settled | ~was_surveyed
-        support, steps, is_stuck, inflation = improve(rows, inputs, *given, lam, budget)
-        survey, outside = _survey(rows, inputs.problem, start, support, lam)
-        is_settled = members_are_settled(rows, inputs, support, survey, lam)
+        support, steps, is_stuck, inflation = improve(slot_ops, inputs, *given, lam, budget)
+        survey, outside = _survey(slot_ops, inputs.problem, start, support, lam)
+        is_settled = members_are_settled(slot_ops, inputs, support, survey, lam)
         is_solved = is_settled & (
             outsiders_are_settled(inputs, start.limits, survey, lam)
             | (steps == 0) & was_surveyed & state.is_settled
@@ -155,22 +160,22 @@ def _solve(
             support, survey, outside, steps, idle, is_settled, is_solved, is_stuck, inflation
         )
 
-    return rows.while_loop(
+    return slot_ops.while_loop(
         lambda x: ~x.is_solved & ~x.is_stuck, one_round, first, lambda x: x.support.matrices
     )
 
 
 def _survey(
-    rows: WholeArrays, problem: Problem, start: Start, support: Support, lam: Scalar
+    slot_ops: WholeArrays, problem: Problem, start: Start, support: Support, lam: Scalar
 ) -> tuple[Survey, Features]:
     assert problem.gram is not None
     members, used = support.members, support.used
-    correlation = rows.subtract_rows(start.null, problem.gram, members, support.coef, used)
-    inside = InSlots(rows=rows, used=used).take(correlation, members)
+    correlation = slot_ops.subtract_rows(start.null, problem.gram, members, support.coef, used)
+    inside = InSlots(slot_ops=slot_ops, used=used).take(correlation, members)
     # Zeros that are made from `inside` let XLA write them in place.
-    outside = rows.scatter(correlation, members, jnp.where(inside > jnp.inf, inside, 0), used)
+    outside = slot_ops.scatter(correlation, members, jnp.where(inside > jnp.inf, inside, 0), used)
     dual_norm, buckets = problem.penalty.dual_norm(outside), support.overlaps.shape[1]
-    candidates, level = strongest(rows, start.limits, dual_norm, lam, buckets)
+    candidates, level = strongest(slot_ops, start.limits, dual_norm, lam, buckets)
     pull = jnp.where(candidates < problem.width, gather(outside, candidates), 0)
     return Survey(inside, candidates, pull, level), outside
 
@@ -178,18 +183,20 @@ def _survey(
 class Writer(NamedTuple):
     """Writes one solution into a lane's rows of the result."""
 
-    rows: WholeArrays
+    slot_ops: WholeArrays
     lane: tuple[Index, ...]  # where those rows are among others
 
     def __call__(self, out: Solution, row: Index, support: Support, report: Report) -> Solution:
         members, coef, used = support.members, support.coef, support.used
         values, indices = jnp.zeros_like(out.values, shape=out.values.shape[-1]), None
         if out.indices is None:
-            values = self.rows.scatter(values, members, coef, used)
+            values = self.slot_ops.scatter(values, members, coef, used)
         else:
             places = jnp.where(coef == 0, values.size, self._ranks(jnp.abs(coef), used))
-            indices = self.rows.scatter(jnp.zeros_like(values, jnp.int32), places, members, used)
-            values = self.rows.scatter(values, places, coef, used)
+            indices = self.slot_ops.scatter(
+                jnp.zeros_like(values, jnp.int32), places, members, used
+            )
+            values = self.slot_ops.scatter(values, places, coef, used)
 
         def place(whole: Array, part: Array) -> Array:
             part = part.reshape((1,) * (whole.ndim - part.ndim) + part.shape)
@@ -202,4 +209,4 @@ class Writer(NamedTuple):
             other, is_earlier = entry(sizes, row), row < lax.iota(jnp.int32, sizes.size)
             return ((other > sizes) | ((other == sizes) & is_earlier)).astype(jnp.int32)
 
-        return self.rows.total(is_ahead, sizes.size, used)
+        return self.slot_ops.total(is_ahead, sizes.size, used)

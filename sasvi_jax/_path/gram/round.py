@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.indexing import count, entry, gather, indices_of, take
-from sasvi_jax._execution.slots import Index, InSlots, WholeArrays
+from sasvi_jax._lanes.indexing import count, entry, gather, indices_of, take
+from sasvi_jax._lanes.slots import Index, InSlots, WholeArrays
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._problem.duality import gap_from_parts, gap_parts
 from sasvi_jax._problem.elementary import divide
@@ -102,7 +102,7 @@ def steps_left(inputs: PathInputs, support: Support, steps: Index) -> Index:
 
 
 def improve(
-    rows: WholeArrays,
+    slot_ops: WholeArrays,
     inputs: PathInputs,
     support: Support,
     survey: Survey,
@@ -119,17 +119,17 @@ def improve(
         floor = jnp.where(gather(problem.is_needed, features), floor, jnp.inf)
     conditions = Conditions(gather(penalty.l1, features), leeway(inputs), floor, penalty.positive)
     candidates = Candidates(features, survey.pull, conditions, inverse_norm, ridge)
-    misses = rows.fill(
+    misses = slot_ops.fill(
         survey.inside, lambda row: _miss(problem, support, survey, lam, row), support.used
     )
-    found = pivot(rows, problem, support, misses, is_settled, candidates, lam, budget)
+    found = pivot(slot_ops, problem, support, misses, is_settled, candidates, lam, budget)
     if not inputs.extras.ends_in_doubt:
         return found
     return found._replace(is_stuck=found.is_stuck | (found.inflation > HOPELESS_INFLATION))
 
 
 def members_are_settled(
-    rows: WholeArrays, inputs: PathInputs, support: Support, survey: Survey, lam: Scalar
+    slot_ops: WholeArrays, inputs: PathInputs, support: Support, survey: Survey, lam: Scalar
 ) -> Bool[Array, ""]:
     """Whether they meet their conditions to well within the tolerance."""
     problem, share, floor = inputs.problem, leeway(inputs) * lam, 4 * likely_error(inputs.problem)
@@ -140,7 +140,7 @@ def members_are_settled(
         allowed += floor * entry(problem.unit_error, feature)
         return allowed - jnp.abs(_miss(problem, support, survey, lam, row))
 
-    return rows.least(margin, support.coef.size, support.used)[0] >= 0
+    return slot_ops.least(margin, support.coef.size, support.used)[0] >= 0
 
 
 def _miss(problem: Problem, support: Support, survey: Survey, lam: Scalar, row: Index) -> Scalar:
@@ -152,7 +152,7 @@ def _miss(problem: Problem, support: Support, survey: Survey, lam: Scalar, row: 
 
 
 def strongest(
-    rows: WholeArrays, limits: Limits, dual_norm: Features, lam: Scalar, buckets: int
+    slot_ops: WholeArrays, limits: Limits, dual_norm: Features, lam: Scalar, buckets: int
 ) -> tuple[Int[Array, " c"], Scalar]:
     """The strongest feature of each bucket, and a λ above which no feature violates its condition.
 
@@ -167,7 +167,7 @@ def strongest(
     excess = jnp.pad(excess, (0, -dual_norm.size % buckets), constant_values=-2)
     keys = _ordered(lax.bitcast_convert_type(excess, jnp.int32)).reshape(height, buckets)
     places = lax.broadcasted_iota(jnp.int32, keys.shape, 0)
-    best = rows.column_maxima(keys >> bits << bits | places)
+    best = slot_ops.column_maxima(keys >> bits << bits | places)
     candidates = (best & (2**bits - 1)) * buckets + lax.iota(jnp.int32, buckets)
     most = lax.bitcast_convert_type(_ordered((best.max() | (2**bits - 1)) + 1), jnp.float32)
     level = lam * (1 + most.astype(lam.dtype)) * (1 + 8 * epsilon(lam.dtype))
@@ -179,8 +179,8 @@ def _ordered(bits: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
     return bits ^ ((bits >> 31) & 0x7FFFFFFF)
 
 
-def on_support(rows: WholeArrays, problem: Problem, support: Support) -> Problem:
-    members, slots = support.members, InSlots(rows=rows, used=support.used)
+def on_support(slot_ops: WholeArrays, problem: Problem, support: Support) -> Problem:
+    members, slots = support.members, InSlots(slot_ops=slot_ops, used=support.used)
     mean = None if problem.mean is None else slots.take(problem.mean, members)
     small = replace(replace(problem, shards=slots).select(members), shards=slots, mean=mean)
     return replace(small, equalities=only_unpenalised(problem))

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.batching import Batch
-from sasvi_jax._execution.cpu_kernel import one_kernel
-from sasvi_jax._execution.indexing import count, entry, gather, indices_of, put, row_of
-from sasvi_jax._execution.slots import Index, RowLoops, WholeArrays
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.batch import Batch
+from sasvi_jax._lanes.cpu_kernel import one_kernel
+from sasvi_jax._lanes.indexing import count, entry, gather, indices_of, put, row_of
+from sasvi_jax._lanes.slots import Index, RowLoops, WholeArrays
 from sasvi_jax._path.gram.round import (
     IDLE_ROUNDS,
     Limits,
@@ -62,7 +62,7 @@ class _Lane(NamedTuple):
     is_over: Bool[Array, ""]
 
 
-class _Rough(NamedTuple):
+class _Float32Product(NamedTuple):
     """Correlation j is within scale·unit_errorⱼ + floor of the exact one."""
 
     correlation: Float[Array, " p"]
@@ -81,10 +81,12 @@ def solve_wide(
     def one_round(lanes: _Lane) -> _Lane:
         places = indices_of(~lanes.is_over, sizes.at_work)
         known = jnp.minimum(places, ids.size - 1)
-        running, own = jax.tree.map(lambda rows: rows[known], (lanes, ids))
-        rough = batch.each(lambda x, z: _correlate(x.problem, single, z), running.fitted, ids=own)
-        running = take_rounds(batch, sizes, own, running, rough, count(places < ids.size))
-        return jax.tree.map(lambda x, rows: x.at[places].set(rows, mode="drop"), lanes, running)
+        running, own = jax.tree.map(lambda slot_ops: slot_ops[known], (lanes, ids))
+        product = batch.each(lambda x, z: _correlate(x.problem, single, z), running.fitted, ids=own)
+        running = take_rounds(batch, sizes, own, running, product, count(places < ids.size))
+        return jax.tree.map(
+            lambda x, slot_ops: x.at[places].set(slot_ops, mode="drop"), lanes, running
+        )
 
     lanes = batch.each(lambda inputs: _first_lane(inputs, sizes.slots), ids=ids)
     lanes = loops.while_loop(lambda lanes: ~lanes.is_over.all(), one_round, lanes)
@@ -106,7 +108,7 @@ def _in_float32(design: DenseDesign) -> DenseDesign:
     return design if is_single else DenseDesign(design.scaled(design.matrix).astype(jnp.float32))
 
 
-def _correlate(problem: Problem, single: DenseDesign, fitted: Vector) -> _Rough:
+def _correlate(problem: Problem, single: DenseDesign, fitted: Vector) -> _Float32Product:
     loss = problem.loss
     r = residual(problem, loss.predictor(fitted))
     force = loss.metric * r
@@ -116,35 +118,44 @@ def _correlate(problem: Problem, single: DenseDesign, fitted: Vector) -> _Rough:
     lost = jnp.where(jnp.abs(force) < _TINY, r, 0)
     error = gamma * safe_sqrt(loss.inner(r, r)) + safe_sqrt(loss.inner(lost, lost))
     floor = 2 * _TINY * (jnp.abs(force).sum() + 2 * loss.rows)  # of all other underflows
-    return _Rough(correlation, 1.01 * error / problem.rounding, floor, force)
+    return _Float32Product(correlation, 1.01 * error / problem.rounding, floor, force)
 
 
 def _take_round(
-    rows: WholeArrays, inputs: PathInputs, limits: Limits, lane: _Lane, rough: _Rough, scratch: Any
+    slot_ops: WholeArrays,
+    inputs: PathInputs,
+    limits: Limits,
+    lane: _Lane,
+    product: _Float32Product,
+    scratch: Any,
 ) -> tuple[_Lane, Support]:
     """Certifies the lane's point if nothing is left to gain, and else improves it."""
     problem, lam, support = inputs.problem, inputs.lambdas[0], lane.support
-    survey, bound = _survey(rows, problem, limits, support, rough, lam, scratch.overlaps.shape[1])
-    is_settled = members_are_settled(rows, inputs, support, survey, lam)
+    survey, bound = _survey(
+        slot_ops, problem, limits, support, product, lam, scratch.overlaps.shape[1]
+    )
+    is_settled = members_are_settled(slot_ops, inputs, support, survey, lam)
     is_solved = is_settled & outsiders_are_settled(inputs, limits, survey, lam)
     if problem.dtype == jnp.float32:  # only the pivots can judge a warm start
         is_solved &= (support.used == 0) | (lane.inflation > 0)
     is_solved |= lane.idle >= jnp.where(is_settled, 1, IDLE_ROUNDS)  # the gap has the last word
 
     def certify(lane: _Lane) -> _Lane:
-        gap, n_kept = _certify(rows, inputs, limits, lane, survey, bound)
+        gap, n_kept = _certify(slot_ops, inputs, limits, lane, survey, bound)
         return lane._replace(gap=gap, n_kept=n_kept, is_over=jnp.bool_(True))
 
     def go_on(state: tuple[_Lane, Support]) -> tuple[_Lane, Support]:
         lane, scratch = state
-        first, is_sound = factorise(rows, problem, lam, with_matrices(rows, lane.support, scratch))
+        first, is_sound = factorise(
+            slot_ops, problem, lam, with_matrices(slot_ops, lane.support, scratch)
+        )
         budget = steps_left(inputs, first, lane.steps)
         end, steps, is_stuck, inflation = improve(
-            rows, inputs, first, survey, is_settled, lam, budget
+            slot_ops, inputs, first, survey, is_settled, lam, budget
         )
         moved = lane._replace(
             support=end.without_matrices(),
-            fitted=_fitted(rows, problem.design, end),
+            fitted=_fitted(slot_ops, problem.design, end),
             steps=lane.steps + steps,
             idle=jnp.where(steps > 0, 0, lane.idle + 1),
             inflation=inflation,
@@ -155,36 +166,38 @@ def _take_round(
     return loops.when(~is_solved, go_on, (loops.when(is_solved, certify, lane), scratch))
 
 
-def _fitted(rows: WholeArrays, design: DenseDesign, support: Support) -> Vector:
+def _fitted(slot_ops: WholeArrays, design: DenseDesign, support: Support) -> Vector:
     assert design.transposed is not None
     zeros = jnp.zeros_like(design.transposed[0], design.dtype)
     weights = design.scaled(-support.coef, 1)
-    fitted = rows.subtract_rows(zeros, design.transposed, support.members, weights, support.used)
+    fitted = slot_ops.subtract_rows(
+        zeros, design.transposed, support.members, weights, support.used
+    )
     return design.scaled(fitted, 1)
 
 
 def _survey(
-    rows: WholeArrays,
+    slot_ops: WholeArrays,
     problem: Problem,
     limits: Limits,
     support: Support,
-    rough: _Rough,
+    product: _Float32Product,
     lam: Scalar,
     buckets: int,
 ) -> tuple[Survey, Features]:
     """Its level is the candidates' alone. With a bound on each dual norm, and 0 for a member."""
-    bound = problem.penalty.dual_norm(rough.correlation).astype(problem.dtype)
-    bound += rough.scale * problem.unit_error + rough.floor
-    is_known = jnp.abs(rough.correlation) < jnp.inf
+    bound = problem.penalty.dual_norm(product.correlation).astype(problem.dtype)
+    bound += product.scale * problem.unit_error + product.floor
+    is_known = jnp.abs(product.correlation) < jnp.inf
     bound = jnp.where(is_known, bound, jnp.finfo(problem.dtype).max)
-    bound = rows.scatter(bound, support.members, jnp.zeros_like(support.coef), support.used)
-    candidates = strongest(rows, limits, bound, lam, buckets)[0]
+    bound = slot_ops.scatter(bound, support.members, jnp.zeros_like(support.coef), support.used)
+    candidates = strongest(slot_ops, limits, bound, lam, buckets)[0]
 
     def exact(features: Int[Array, " k"], used: Index) -> Array:
         def correlation(row: Index) -> Scalar:
-            return row_dot(column(problem, entry(features, row)), rough.force)
+            return row_dot(column(problem, entry(features, row)), product.force)
 
-        values = rows.fill(jnp.zeros(features.size, problem.dtype), correlation, used)
+        values = slot_ops.fill(jnp.zeros(features.size, problem.dtype), correlation, used)
         return jnp.where(
             (features < problem.width) & (gather(problem.norm, features) > 0), values, 0
         )
@@ -196,7 +209,7 @@ def _survey(
 
 
 def _certify(
-    rows: WholeArrays,
+    slot_ops: WholeArrays,
     inputs: PathInputs,
     limits: Limits,
     lane: _Lane,
@@ -205,9 +218,9 @@ def _certify(
 ) -> tuple[Scalar, Index]:
     """The gap, and how many features are left by the Gap Safe ball that it gives."""
     problem, lam, buckets = inputs.problem, inputs.lambdas[0], survey.pull.size
-    others = rows.scatter(bound, survey.candidates, 0 * survey.pull, jnp.int32(buckets))
-    level = jnp.maximum(survey.level, strongest(rows, limits, others, lam, buckets)[1])
-    small = on_support(rows, problem, lane.support)
+    others = slot_ops.scatter(bound, survey.candidates, 0 * survey.pull, jnp.int32(buckets))
+    level = jnp.maximum(survey.level, strongest(slot_ops, limits, others, lam, buckets)[1])
+    small = on_support(slot_ops, problem, lane.support)
     point = evaluate(small, lane.support.coef, lane.fitted, correlation=survey.inside)
     level += limits.error_level * point.error_scale
     gap = whole_gap(inputs, limits, small, point, level, lam)
@@ -243,34 +256,41 @@ def _in_turn(
     sizes: GramSizes,
     ids: Array,
     lanes: _Lane,
-    rough: _Rough,
+    product: _Float32Product,
     taken: Index,
 ) -> _Lane:
     """One lane after the other, in one kernel."""
     limits, axes = batch.map(lambda inputs: limits_of(inputs.problem), ids)
 
     def take_all(own: Batch[PathInputs], ids: Array, limits: Limits, *rest: Any) -> _Lane:
-        lanes, rough, taken = rest
+        lanes, product, taken = rest
 
         def take_next(place: Index, state: tuple[_Lane, Support]) -> tuple[_Lane, Support]:
             limit = jax.tree.map(lambda x, axis: entry(x, place) if axis else x, limits, axes)
-            given = own.lane(entry(ids, place)), limit, *row_of((lanes, rough), place)
+            given = own.lane(entry(ids, place)), limit, *row_of((lanes, product), place)
             lane, scratch = _take_round(RowLoops(), *given, state[1])
-            return jax.tree.map(lambda rows, row: put(rows, place, row), state[0], lane), scratch
+            return jax.tree.map(
+                lambda slot_ops, row: put(slot_ops, place, row), state[0], lane
+            ), scratch
 
         scratch = empty_support(own.lane(ids[0]).problem, sizes.slots, sizes.candidates)
         start = loops.varying_like((jax.tree.map(jnp.zeros_like, lanes), scratch), lanes)
         return loops.fori_loop(0, taken, take_next, start)[0]
 
-    return one_kernel(take_all)(batch, ids, limits, lanes, rough, taken)
+    return one_kernel(take_all)(batch, ids, limits, lanes, product, taken)
 
 
 def _together(
-    batch: Batch[PathInputs], sizes: GramSizes, ids: Array, lanes: _Lane, rough: _Rough, _: Index
+    batch: Batch[PathInputs],
+    sizes: GramSizes,
+    ids: Array,
+    lanes: _Lane,
+    product: _Float32Product,
+    _: Index,
 ) -> _Lane:
-    def take(inputs: PathInputs, lane: _Lane, rough: _Rough) -> _Lane:
+    def take(inputs: PathInputs, lane: _Lane, product: _Float32Product) -> _Lane:
         scratch = empty_support(inputs.problem, sizes.slots, sizes.candidates)
         limits = limits_of(inputs.problem)
-        return _take_round(WholeArrays(), inputs, limits, lane, rough, scratch)[0]
+        return _take_round(WholeArrays(), inputs, limits, lane, product, scratch)[0]
 
-    return batch.each(take, lanes, rough, ids=ids)
+    return batch.each(take, lanes, product, ids=ids)

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.chunks import map_chunks
-from sasvi_jax._execution.indexing import count, entry, gather, row_of
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.indexing import count, entry, gather, row_of
+from sasvi_jax._lanes.strips import map_strips
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.rounds import thin_product
 from sasvi_jax._path.rounds.sizes import Sizes, working_set_bytes
@@ -47,7 +47,7 @@ from sasvi_jax._solver.block_descent import descend_blocks
 from sasvi_jax._solver.segment import Segment, SegmentSolutions, hessian, solve_segment
 
 
-class _Rows(NamedTuple):
+class _InsideFacts(NamedTuple):
     """What is known of a block's solutions from the working set alone."""
 
     points: Iterate  # without coefficients, correlations or predictors
@@ -65,7 +65,7 @@ class _Candidates(NamedTuple):
 
     members: Int[Array, " k"]
     used: Int[Array, ""]  # members from here on are padding
-    rows: _Rows
+    inside: _InsideFacts
     coef: Float[Array, "b k"] | None  # unless the rows are compacted
     steps: Int[Array, " b"]
     n_kept: Int[Array, " b"]
@@ -102,9 +102,9 @@ def _propose(
     lane_bytes = [working_set_bytes(problem, k) for k in capacities]
     found = backend.switch(plan.tier, solvers, lane_bytes, problem, state.anchor, plan)
 
-    points = found.rows.points
+    points = found.inside.points
     assert points.fitted is not None
-    predictors = jax.vmap(problem.loss.with_intercept)(points.fitted, found.rows.intercepts)
+    predictors = jax.vmap(problem.loss.with_intercept)(points.fitted, found.inside.intercepts)
     points = points._replace(error_scale=points.error_scale * problem.roughness(ROUGH))
     basis, expansion = thin_product.expand(
         problem, predictors, points.error_scale, found.probes, found.length, backend
@@ -112,7 +112,7 @@ def _propose(
     at_probes = jax.tree.map(lambda rows: rows[found.probes], points._replace(predictor=predictors))
     points = points if inputs.extras.fitted else points._replace(fitted=None)
     found = found._replace(
-        rows=found.rows._replace(points=points),
+        inside=found.inside._replace(points=points),
         at_probes=at_probes,
     )
     if expansion is None:
@@ -137,7 +137,7 @@ def _solve(
     likely = likely_error(problem)
 
     # The certificate rests on residuals computed afresh, not on what the solver tracked.
-    def describe(coef: Float[Array, " k"], lam: Array) -> _Rows:
+    def describe(coef: Float[Array, " k"], lam: Array) -> _InsideFacts:
         fitted = working.matvec(coef)
         point, is_unsure = evaluate(working, coef, fitted), None
         if block.inflation is not None:
@@ -146,7 +146,7 @@ def _solve(
                 jnp.where(may_be_active & working.is_needed, block.inflation, 0)
             )
             is_unsure = is_in_doubt(working, coef, lam, inflation)
-        return _Rows(
+        return _InsideFacts(
             points=point._replace(coef=None, correlation=None, predictor=None),  # type: ignore[arg-type]
             parts=gap_parts(working, point, lam, segment.tol),
             misses=worst_miss(working, point, lam),
@@ -167,7 +167,7 @@ def _solve(
     return _Candidates(
         members=jnp.pad(members, (0, capacity - size), constant_values=problem.width),
         used=jnp.int32(size),
-        rows=map_chunks(jax.vmap(describe), block.length, block.coef, segment.lambdas),
+        inside=map_strips(jax.vmap(describe), block.length, block.coef, segment.lambdas),
         coef=padded(block.coef) if places is None else None,
         steps=block.steps,
         n_kept=count_kept(working, arrival, segment.lambdas.size),
@@ -205,35 +205,35 @@ def _judge(
     sizes: Sizes,
     backend: Backend,
 ) -> tuple[PathState, Entries]:
-    problem, rows, probes = inputs.problem, found.rows, found.probes
+    problem, inside, probes = inputs.problem, found.inside, found.probes
     lambdas, tol = window(inputs.lambdas, state, sizes.block), inputs.settings.tol
-    enough = stopping_gap(problem, tol, rows.parts.objective)
+    enough = stopping_gap(problem, tol, inside.parts.objective)
     enough = jnp.maximum(enough, state.attainable)
     outside = problem, (problem.norm > 0).at[found.members].set(False, mode="drop"), correlations
     if expansion is None:
-        levels = thin_product.exact_levels(*outside, rows.points.error_scale)
+        levels = thin_product.exact_levels(*outside, inside.points.error_scale)
     elif not problem.penalty.is_l1:  # a group must not be cut into pieces
         levels = thin_product.bounded_levels(*outside, expansion)
     else:
         limits = lambdas * (1 + jnp.sqrt(enough))
-        levels = backend.either(
-            lambda: thin_product.leading_levels(*outside, expansion, limits, found.length),
-            lambda: thin_product.bounded_levels(*outside, expansion),
+        levels = backend.by_platform(
+            cpu=lambda: thin_product.leading_levels(*outside, expansion, limits, found.length),
+            accelerator=lambda: thin_product.bounded_levels(*outside, expansion),
         )
     levels = problem.shards.max(levels)
     norm = problem.largest(
         jnp.where(outside[1], divide(problem.spectral_bound, problem.penalty.l1), 0)
     )
     gaps = jax.vmap(partial(gap_from_parts, problem, outside_norm=norm))(
-        rows.parts, lambdas, levels
+        inside.parts, lambdas, levels
     )
-    error_scale = rows.points.error_scale if expansion is None else expansion.error_scale
-    miss = jnp.maximum(rows.misses, _outside_misses(*outside[:2], levels, error_scale, lambdas))
+    error_scale = inside.points.error_scale if expansion is None else expansion.error_scale
+    miss = jnp.maximum(inside.misses, _outside_misses(*outside[:2], levels, error_scale, lambdas))
     share = share_for_pivots(problem, tol) if problem.penalty.is_l1 else share_for_descent(tol)
     shortfalls = shortfall(gaps, miss, share, tol)
     passed = thin_product.passing_prefix(shortfalls, enough, found.length)
-    if rows.is_in_doubt is not None:
-        miss = jnp.where(rows.is_in_doubt, jnp.inf, miss)
+    if inside.is_in_doubt is not None:
+        miss = jnp.where(inside.is_in_doubt, jnp.inf, miss)
 
     # The next anchor needs exact correlations, so the round ends at its last probe that passed.
     probe = jnp.maximum(count(probes < passed) - 1, 0)
@@ -244,7 +244,7 @@ def _judge(
     lam = entry(lambdas, last)
     coef = problem.spread(coef, found.members)
     point = small._replace(coef=coef, correlation=correlation)
-    n_kept = jnp.maximum(found.n_kept, rows.n_nonzero)  # the strong rule's mistakes were repaired
+    n_kept = jnp.maximum(found.n_kept, inside.n_nonzero)  # the strong rule's mistakes were repaired
     if expansion is not None:  # where a row failed, the bound has discarded nothing
         n_kept = jnp.where(gaps <= enough, n_kept, problem.width * problem.shards.size)
     outcome = Outcome(
@@ -263,13 +263,20 @@ def _judge(
         horizon = jnp.clip(horizon, sizes.probes, sizes.block)
         following = following._replace(speed=speed, horizon=horizon)
 
-    fitted = rows.points.fitted
+    fitted = inside.points.fitted
     report = Report(
-        fitted, rows.intercepts, gaps, n_kept, outcome.steps, rows.n_nonzero, rows.n_selected, miss
+        fitted,
+        inside.intercepts,
+        gaps,
+        n_kept,
+        outcome.steps,
+        inside.n_nonzero,
+        inside.n_selected,
+        miss,
     )
     places = rows_to_write(inputs, state, outcome)
-    if rows.compacted is not None:
-        return following, Entries(places, Solution(*rows.compacted, report))
+    if inside.compacted is not None:
+        return following, Entries(places, Solution(*inside.compacted, report))
     assert found.coef is not None
     return following, Entries(places, Solution(found.coef, None, report), found.members, found.used)
 

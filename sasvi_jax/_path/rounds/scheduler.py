@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.batching import Batch, in_waves
-from sasvi_jax._execution.indexing import entry, indices_of, put, row_of
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.batch import Batch, in_waves
+from sasvi_jax._lanes.indexing import entry, indices_of, put, row_of
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.rounds.round import take_round
 from sasvi_jax._path.rounds.sizes import (
@@ -106,7 +106,7 @@ def solve_in_rounds(
 
 def _rows_to_come(inputs: PathInputs, done: Int[Array, ""]) -> Int[Array, " L"]:
     """In the result. Those that are final are past the end."""
-    return jnp.where(jnp.arange(inputs.rows.size) < done, inputs.rows.size, inputs.rows)
+    return jnp.where(jnp.arange(inputs.order.size) < done, inputs.order.size, inputs.order)
 
 
 def _together(

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax
 
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.slots import TILE
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.slots import TILE
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.sizes import (
     ACCELERATOR_LANES,

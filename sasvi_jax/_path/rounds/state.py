@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Float32, Int
 
-from sasvi_jax._execution.indexing import choose, entry, put
+from sasvi_jax._lanes.indexing import choose, entry, put
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.solution import Solution, describe, unless_invalid
 from sasvi_jax._path.start import starting_point
@@ -144,7 +144,7 @@ def advance(inputs: PathInputs, state: PathState, outcome: Outcome) -> tuple[Pat
 def rows_to_write(inputs: PathInputs, state: PathState, outcome: Outcome) -> Int[Array, " b"]:
     """`state` is that before the round, and `outcome` is from `advance`."""
     offsets, total = jnp.arange(outcome.gaps.size, dtype=jnp.int32), inputs.lambdas.size
-    return jnp.where(offsets < outcome.certified, window(inputs.rows, state, offsets.size), total)
+    return jnp.where(offsets < outcome.certified, window(inputs.order, state, offsets.size), total)
 
 
 def window(values: Array, state: PathState, size: int) -> Array:

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.chunks import chunk_size, map_chunks
-from sasvi_jax._execution.indexing import overwrite
-from sasvi_jax._execution.products import dot, dot_rows
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.indexing import overwrite
+from sasvi_jax._lanes.products import dot, dot_rows
+from sasvi_jax._lanes.strips import map_strips, strip_height
 from sasvi_jax._problem.elementary import divide
 from sasvi_jax._problem.iterate import residual
 from sasvi_jax._problem.numerics import largest, solve_small
@@ -70,7 +70,9 @@ def expand(
         return Expansion(weights, jnp.sqrt(squares) * (1 + problem.rounding), own_scale + carried)
 
     rows = jnp.arange(len(predictors), dtype=jnp.int32), predictors, error_scale
-    return basis, backend.either(lambda: map_chunks(of_rows, length, *rows), lambda: of_rows(*rows))
+    return basis, backend.by_platform(
+        cpu=lambda: map_strips(of_rows, length, *rows), accelerator=lambda: of_rows(*rows)
+    )
 
 
 def exact_levels(
@@ -114,13 +116,13 @@ def leading_levels(
     length: Int[Array, ""],
 ) -> Float[Array, " b"]:
     """`bounded_levels` in pieces that fit a cache. Soon after a limit is passed, they are ∞."""
-    height, tiles = chunk_size(limits.size), -(-problem.width // _FEATURES_PER_TRIP)
+    height, tiles = strip_height(limits.size), -(-problem.width // _FEATURES_PER_TRIP)
     width = -(-problem.width // tiles)
     penalty = problem.penalty.without_ridge()
     by_feature = penalty, problem.norm, problem.unit_error, is_outside, correlations
     State = tuple[Float[Array, " b"], Array, Bool[Array, ""]]
 
-    def check_chunk(state: State) -> State:
+    def check_strip(state: State) -> State:
         first = jnp.minimum(state[1], limits.size - height).astype(jnp.uint32)
         rows, own_limits = jax.tree.map(
             lambda x: lax.dynamic_slice_in_dim(x, first, height), (expansion, limits)
@@ -140,7 +142,7 @@ def leading_levels(
         return whole, state[1] + height, levels[-1] <= own_limits[-1]
 
     start = jnp.full_like(limits, jnp.inf), jnp.int32(0), jnp.bool_(True)
-    return loops.while_loop(lambda state: (state[1] < length) & state[2], check_chunk, start)[0]
+    return loops.while_loop(lambda state: (state[1] < length) & state[2], check_strip, start)[0]
 
 
 def _inverse_l1(problem: Problem, is_outside: Bool[Array, " p"]) -> Features:

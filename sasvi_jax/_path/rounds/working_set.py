@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Float32, Int
 
-from sasvi_jax._execution.indexing import count, entry
+from sasvi_jax._lanes.indexing import count, entry
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.rounds.arrival import SCREENED_ROWS, first_kept
 from sasvi_jax._path.rounds.sizes import Sizes, all_places, group_length

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.batching import Batch, map_in_groups
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.batch import Batch
+from sasvi_jax._lanes.scheduling import map_in_groups
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.scan.pooled_scan import pooled_scan
 from sasvi_jax._path.scan.screened_scan import Minimise, screened_scan
@@ -42,5 +43,5 @@ def scan_paths(
 
 
 def _in_callers_order(inputs: PathInputs, rows: Solution) -> Solution:
-    places = jnp.argsort(inputs.rows)
+    places = jnp.argsort(inputs.order)
     return unless_invalid(inputs.valid, jax.tree.map(lambda field: field[places], rows))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.indexing import choose
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.indexing import choose
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.solution import Solution, describe
 from sasvi_jax._problem.duality import stopping_gap

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.indexing import gather, take
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.indexing import gather, take
 from sasvi_jax._problem.dense import GatheredDesign
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import ROUGH

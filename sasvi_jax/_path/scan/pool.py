@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.indexing import choose, count, entry, take
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.indexing import choose, count, entry, take
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.rounds.thin_product import bounded_levels, expand
 from sasvi_jax._path.scan.packed import with_design

@@ -19,9 +19,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.indexing import count, take
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.indexing import count, take
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.scan.guards import Count, Outcome, Try, better_of, guarded_scan, kept_by_rule
 from sasvi_jax._path.scan.packed import Segments, empty_segments, packed
@@ -124,7 +124,7 @@ def _screened_descent(
     It also returns the most coefficients that were kept, and the steps taken.
     """
     problem, lam, last = state.pool.problem, this.lam, state.inner
-    take_steps = backend.fuse(partial(descend, accelerated=inputs.settings.solver == "fista"))
+    take_steps = backend.as_kernel(partial(descend, accelerated=inputs.settings.solver == "fista"))
     Carry = tuple[tuple[Anchor, Segments, Count, Count], Motion, Bool[Array, ""]]
 
     def screen_and_step(carry: Carry) -> Carry:

@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 from jaxtyping import Array, Bool
 
-from sasvi_jax._execution.indexing import count
+from sasvi_jax._lanes.indexing import count
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.scan.guards import Count, Outcome, Try, better_of, guarded_scan, kept_by_rule
 from sasvi_jax._path.solution import Solution

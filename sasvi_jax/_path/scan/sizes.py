@@ -2,7 +2,7 @@
 
 import math
 
-from sasvi_jax._execution.backend import Backend
+from sasvi_jax._lanes.backend import Backend
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.sizes import ACCELERATOR_LANES, CHEAP_PASS, MANY_LANES, largest_capacity
 from sasvi_jax._problem.group_penalty import GroupPenalty

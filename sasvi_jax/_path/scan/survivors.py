@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from sasvi_jax._execution.backend import Backend
-from sasvi_jax._execution.indexing import count, take
-from sasvi_jax._execution.platforms import on_backend
+from sasvi_jax._lanes.backend import Backend
+from sasvi_jax._lanes.indexing import count, take
+from sasvi_jax._lanes.platforms import on_backend
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.rounds.working_set import likely_groups
 from sasvi_jax._path.scan.guards import Try
@@ -77,7 +77,7 @@ def by_fixed_steps(inputs: PathInputs, anchor: Anchor, kept: Mask, this: Try) ->
         # On a CPU a branch is cheap, and one lane's columns stay in the cache.
         survivors, used, *rest = given
         own = without_padding(survivors, used) if backend.is_cpu else survivors
-        return backend.for_lanes(2).each_lane(backend.fuse(descend))(own, *rest)
+        return backend.for_lanes(2).each_lane(backend.as_kernel(descend))(own, *rest)
 
     given = survivors, count(indices < problem.width), take(coef, indices), this.lam
     small = on_backend(solve, given, only_cpu=settings.only_cpu, one_trace=False)
@@ -124,7 +124,7 @@ def _descend(
 ) -> Minimum:
     descend: Callable[..., tuple[Array, Array]] = partial(newton_descent, backend=backend)
     if method != "newton":
-        descend = backend.fuse(
+        descend = backend.as_kernel(
             partial(proximal_descent, accelerated=method == "fista", seeks_solution=seeks_solution)
         )
     if size == problem.width and method != "newton":

@@ -13,9 +13,9 @@ from numpy.testing import assert_array_equal
 
 import sasvi_jax as sj
 from checks import on_a_cpu
-from sasvi_jax._execution import program as programs
-from sasvi_jax._execution import transfer
-from sasvi_jax._execution.transfer import aligned_empty
+from sasvi_jax._runtime import program as programs
+from sasvi_jax._runtime import transfer
+from sasvi_jax._runtime.transfer import aligned_empty
 
 SMALL, LARGE = 4, 2**18
 X = np.random.default_rng(0).normal(size=(16, 160))

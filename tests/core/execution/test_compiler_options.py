@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import jax
 
-from sasvi_jax._execution.compiler_options import compiler_options
+from sasvi_jax._runtime.compiler_options import compiler_options
 
 CUDA = SimpleNamespace(platform="gpu")
 

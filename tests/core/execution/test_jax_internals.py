@@ -12,8 +12,8 @@ from jax._src import config, mesh
 from jax.experimental.xla_metadata import set_xla_metadata
 
 import sasvi_jax as sj
-from sasvi_jax._execution import jax_internals
-from sasvi_jax._execution.jax_internals import CallersContexts
+from sasvi_jax._runtime import jax_internals
+from sasvi_jax._runtime.jax_internals import CallersContexts
 
 CONTEXTS = {
     "x64": lambda: jax.enable_x64(False),
@@ -31,7 +31,7 @@ def twice(function):
     return jax.vmap(lambda x: jax.vmap(function, axis_size=3, in_axes=None)(x))
 
 
-# With what is_eager, runs_alone, in_plain_vmap and lanes_of_vmaps say within each.
+# With what is_eager, is_eager_but_for_vmap, in_plain_vmap and lanes_of_vmaps say within each.
 TRANSFORMATIONS = {
     "none": (lambda f: f, (True, True, False, 1)),
     "vmap": (jax.vmap, (False, True, True, 2)),
@@ -50,7 +50,7 @@ def test_the_transformations_around_a_call_are_seen(name):
     (transform, expected), seen = TRANSFORMATIONS[name], []
 
     def look(x):
-        questions = "is_eager", "runs_alone", "in_plain_vmap", "lanes_of_vmaps"
+        questions = "is_eager", "is_eager_but_for_vmap", "in_plain_vmap", "lanes_of_vmaps"
         seen.append(tuple(getattr(jax_internals, question)() for question in questions))
         return x
 
@@ -59,12 +59,12 @@ def test_the_transformations_around_a_call_are_seen(name):
 
 
 def test_outside_a_vmap_the_whole_batch_is_concrete():
-    def whole_batch(size, whole, axes):
-        assert (size, axes, jax_internals.is_eager()) == (3, (1, None), True)
-        return [np.asarray(whole[0]).T + whole[1], whole[1]], (0, None)
-
     def lane(x):
-        return jax_internals.outside_vmap(whole_batch, [x, np.float64(10)])
+        size, whole, axes = jax_internals.whole_batch([x, np.float64(10)])
+        with jax_internals.outside_vmap():
+            assert (size, axes, jax_internals.is_eager()) == (3, (1, None), True)
+            outputs = [np.asarray(whole[0]).T + whole[1], whole[1]]
+        return jax_internals.as_lanes(outputs, (0, None))
 
     sums, shared = jax.vmap(lane, 1, [0, None])(rows := np.arange(6.0).reshape(2, 3))
     assert (sums.tolist(), shared) == ((rows.T + 10).tolist(), 10)

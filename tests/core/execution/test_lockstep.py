@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_array_equal
 
-from sasvi_jax._execution import lockstep
+from sasvi_jax._lanes import lockstep
 
 
 def fill_rows(loop, end):

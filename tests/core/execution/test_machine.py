@@ -4,8 +4,8 @@ import os
 
 import pytest
 
-from sasvi_jax._execution import machine
-from sasvi_jax._execution.memory import require_memory
+from sasvi_jax._runtime import machine
+from sasvi_jax._runtime.memory import require_memory
 
 VERSIONS = {
     2: {

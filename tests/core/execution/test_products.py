@@ -10,7 +10,7 @@ import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
-from sasvi_jax._execution.products import contract, dot, dot_rows
+from sasvi_jax._lanes.products import contract, dot, dot_rows
 
 rng = np.random.default_rng(0)
 SHAPES = [((4,), (4,)), ((4,), (4, 5)), ((3, 4), (4,)), ((3, 4), (4, 5)), ((2, 3, 4), (2, 4, 5))]

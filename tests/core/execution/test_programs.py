@@ -11,10 +11,10 @@ from jax.extend.backend import get_backend
 from jax.extend.core import Jaxpr
 
 import sasvi_jax as sj
-from sasvi_jax._execution import program as programs
-from sasvi_jax._execution.chunk_context import Memo, in_chunk
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.settings import check_settings
+from sasvi_jax._runtime import program as programs
+from sasvi_jax._runtime.chunk_context import Memo, in_chunk
 
 ROOM = 8
 

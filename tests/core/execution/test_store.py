@@ -19,8 +19,8 @@ from numpy.testing import assert_array_equal
 
 import sasvi_jax as sj
 from checks import on_a_cpu
-from sasvi_jax._execution import fingerprint, store
-from sasvi_jax._execution import program as programs
+from sasvi_jax._runtime import fingerprint, store
+from sasvi_jax._runtime import program as programs
 
 ONES = np.ones((2, 2), np.float32)
 on_posix = pytest.mark.skipif(os.name != "posix", reason="it needs owners, limits or fork")

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import sasvi_jax as sj
-from sasvi_jax._execution import threads, transfer
+from sasvi_jax._runtime import threads, transfer
 
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)

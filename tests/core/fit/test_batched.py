@@ -22,9 +22,9 @@ import scipy.sparse
 import problems
 import sasvi_jax as sj
 from checks import assert_certified, lane, on_a_cpu
-from sasvi_jax._execution import threads
-from sasvi_jax._execution.chunk_sizes import default_chunk_size, device_chunk_size
 from sasvi_jax._fit import shared_design
+from sasvi_jax._runtime import threads
+from sasvi_jax._runtime.chunk_sizes import default_chunk_size, device_chunk_size
 
 ROWS = np.random.default_rng(0).normal(size=(11, 4))
 KEYS = jax.random.split(jax.random.key(0), 11)

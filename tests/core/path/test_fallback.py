@@ -11,7 +11,7 @@ import reference
 import sasvi_jax as sj
 from checks import assert_converged, temporary_bytes
 from problems import as_dtype, exact_in_float32, hard_problem, relative_errors
-from sasvi_jax._execution import float64
+from sasvi_jax._lanes import float64
 from sasvi_jax._problem import widened
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.gram import gram_matrix

@@ -15,7 +15,7 @@ from scipy import special
 
 import reference
 import sasvi_jax as sj
-from sasvi_jax._execution import tpu
+from sasvi_jax._lanes import tpu
 from sasvi_jax._problem import elementary
 
 # In units in the last place: as it comes, and with the highest accuracy.

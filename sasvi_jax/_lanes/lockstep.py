@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.batching import max_over_lanes
-from sasvi_jax._execution.indexing import put
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.indexing import put
+from sasvi_jax._lanes.vmap_rules import max_over_lanes
 
 State = TypeVar("State")
 IsGoing: TypeAlias = bool | Bool[Array, ""]  # Python's True where no finished lane ever steps

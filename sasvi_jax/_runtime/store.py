@@ -43,8 +43,8 @@ def folder() -> Path | None:
         return None
 
 
-def load(key: str, device: Any) -> tuple[jax.stages.Compiled, Any] | None:
-    """The program and the notes that were saved with it, if the file is whole."""
+def load(key: str, device: Any) -> jax.stages.Compiled | None:
+    """None unless the file is whole."""
     try:
         if (home := _private_folder()) is None:
             return None
@@ -54,7 +54,7 @@ def load(key: str, device: Any) -> tuple[jax.stages.Compiled, Any] | None:
             checksum, contents = file.read(_CHECKSUM_BYTES), file.read()
         if checksum != _checksum(key, contents):
             return None
-        (code, in_tree, out_tree), notes = pickle.loads(contents)
+        code, in_tree, out_tree = pickle.loads(contents)
         if b"lapack_" in code:  # JAX links LAPACK only when it first lowers a call of it
             traced = jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype=np.float32))
             traced.lower(lowering_platforms=("cpu",))
@@ -66,7 +66,7 @@ def load(key: str, device: Any) -> tuple[jax.stages.Compiled, Any] | None:
         return None
     with suppress(OSError):
         os.utime(path)  # the time of its last use
-    return compiled, notes
+    return compiled
 
 
 def is_writable() -> bool:
@@ -75,13 +75,13 @@ def is_writable() -> bool:
     return False
 
 
-def save(key: str, compiled: jax.stages.Compiled, notes: Any) -> None:
+def save(key: str, compiled: jax.stages.Compiled) -> None:
     """Others see the whole file or none of it."""
     draft = None
     try:
         if (home := _private_folder()) is None:
             return
-        contents, limit = pickle.dumps((_serialised(compiled), notes)), _limit()
+        contents, limit = pickle.dumps(_serialised(compiled)), _limit()
         if _CHECKSUM_BYTES + len(contents) <= limit:
             descriptor, draft = tempfile.mkstemp(".draft", f"{key}.", home)
             with open(descriptor, "wb") as file:

@@ -21,8 +21,8 @@ from jax.extend.backend import get_compile_options
 from jax.sharding import AbstractMesh, Sharding
 from jax.tree_util import PyTreeDef
 
-from sasvi_jax._execution.jax_internals import traced_settings
-from sasvi_jax._execution.machine import processor, usable_cores
+from sasvi_jax._runtime.jax_internals import traced_settings
+from sasvi_jax._runtime.machine import processor, usable_cores
 
 _VARIABLES = "XLA_FLAGS", "LIBTPU_INIT_ARGS", "NPROC", "PJRT_NPROC", "SASVI_JAX_CPU_KERNELS"
 _WITHOUT_EFFECT = (

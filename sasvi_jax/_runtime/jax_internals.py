@@ -15,8 +15,6 @@ from jax._src import config, core, mesh
 from jax._src.interpreters import batching, mlir, partial_eval
 
 Axes = tuple[int | None, ...]
-# From the number of lanes, whole arrays and their mapped axes, to whole outputs and theirs.
-WholeBatch = Callable[[int, Sequence[Any], Axes], tuple[Sequence[Any], Axes]]
 
 _UNSET = config.config_ext.unset
 _unlisted_settings: list[Any] = []  # such as those of `jax.make_user_context`, once found
@@ -27,7 +25,7 @@ def is_eager() -> bool:
     return isinstance(core.trace_ctx.trace, core.EvalTrace)
 
 
-def runs_alone() -> bool:
+def is_eager_but_for_vmap() -> bool:
     """Whether a program called now is run at once, with nothing but `vmap`s around it."""
     trace = core.trace_ctx.trace
     while isinstance(trace, batching.BatchTrace):
@@ -58,14 +56,24 @@ def arrays_within(value: Any) -> list[Any]:
     return [array for part in parts for array in arrays_within(part)]
 
 
-def outside_vmap(function: WholeBatch, leaves: Sequence[Any]) -> list[Any]:
-    """Within a `vmap`, calls `function` once on the whole batch, and traces no single lane."""
+def whole_batch(leaves: Sequence[Any]) -> tuple[int, list[Any], Axes]:
+    """Right inside a `vmap`: its number of lanes, the whole arrays, and their mapped axes."""
     trace: Any = core.trace_ctx.trace
     pairs = [trace.to_batch_info(leaf) for leaf in leaves]
-    with core.set_current_trace(trace.parent_trace):
-        whole, axes = [pair[0] for pair in pairs], tuple(pair[1] for pair in pairs)
-        outputs = zip(*function(trace.axis_data.size, whole, axes), strict=True)
-    return [x if axis is None else batching.BatchTracer(trace, x, axis) for x, axis in outputs]
+    return trace.axis_data.size, [whole for whole, _ in pairs], tuple(axis for _, axis in pairs)
+
+
+def outside_vmap() -> AbstractContextManager[Any]:
+    """Right inside a `vmap`: the context for work on the arrays of `whole_batch`."""
+    trace: Any = core.trace_ctx.trace
+    return core.set_current_trace(trace.parent_trace)
+
+
+def as_lanes(leaves: Sequence[Any], axes: Axes) -> list[Any]:
+    """The way back from `whole_batch`."""
+    trace: Any = core.trace_ctx.trace
+    pairs = zip(leaves, axes, strict=True)
+    return [x if axis is None else batching.BatchTracer(trace, x, axis) for x, axis in pairs]
 
 
 class _Deferred(core.Primitive):

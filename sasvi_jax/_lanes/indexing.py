@@ -10,6 +10,8 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
+from sasvi_jax._runtime.tracing import explicit_mesh
+
 Tree = TypeVar("Tree")
 
 WORD = 32
@@ -24,13 +26,6 @@ def take(values: Array, indices: Array, axis: int = -1) -> Array:
         # JAX does not infer that a gather follows the sharding of a batch of indices.
         options["out_sharding"] = NamedSharding(mesh, PartitionSpec())
     return jnp.asarray(values).at[(slice(None),) * (axis % values.ndim) + (indices,)].get(**options)
-
-
-def explicit_mesh(tree: Any) -> Any:
-    """The mesh with explicit axes that the types of these arrays name, if any."""
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
-    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
 def entry(array: Array, index: Array) -> Array:

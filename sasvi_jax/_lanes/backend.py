@@ -14,12 +14,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sasvi_jax._execution import lockstep, loops
-from sasvi_jax._execution.batching import in_groups, max_over_lanes
-from sasvi_jax._execution.cpu_kernel import one_kernel
-from sasvi_jax._execution.indexing import entry, put
-from sasvi_jax._execution.lockstep import IsGoing
-from sasvi_jax._execution.products import dot
+from sasvi_jax._lanes import lockstep, loops
+from sasvi_jax._lanes.cpu_kernel import one_kernel
+from sasvi_jax._lanes.indexing import entry, put
+from sasvi_jax._lanes.lockstep import IsGoing
+from sasvi_jax._lanes.products import dot
+from sasvi_jax._lanes.scheduling import in_groups
+from sasvi_jax._lanes.vmap_rules import max_over_lanes
 
 Result = TypeVar("Result")
 Square = Float[Array, "k k"]
@@ -50,17 +51,19 @@ class Backend:
         """Marks work that lanes gain nothing from sharing."""
         return function
 
-    def fuse(self, function: Callable[..., Result]) -> Callable[..., Result]:
+    def as_kernel(self, function: Callable[..., Result]) -> Callable[..., Result]:
         """Marks a loop of small operations. It must take every traced value as an argument."""
         return function
 
-    def fuse_small(self, function: Callable[..., Result], size: int) -> Callable[..., Result]:
-        """As `fuse`, for work on a square matrix. `function` is given a backend of its own."""
+    def as_kernel_if_small(
+        self, function: Callable[..., Result], size: int
+    ) -> Callable[..., Result]:
+        """As `as_kernel`, for work on a square matrix. `function` is given a backend of its own."""
         return partial(function, backend=self)
 
-    def either(self, in_pieces: Callable[[], Result], at_once: Callable[[], Result]) -> Result:
-        """One of two ways to the same result. Pieces stay in a cache, and take more trips."""
-        return at_once()
+    def by_platform(self, cpu: Callable[[], Result], accelerator: Callable[[], Result]) -> Result:
+        """Two ways to one result. A CPU wants pieces that fit its cache, and others few trips."""
+        return accelerator()
 
     def switch(
         self,
@@ -116,18 +119,18 @@ class Cpu(Backend):
     def each_lane(self, function: Callable[..., Result]) -> Callable[..., Result]:
         return in_groups(function) if self.takes_turns else function
 
-    def fuse(self, function: Callable[..., Result]) -> Callable[..., Result]:
+    def as_kernel(self, function: Callable[..., Result]) -> Callable[..., Result]:
         return one_kernel(function) if self.kernels and not self.in_kernel else function
 
-    def fuse_small(self, function: Callable[..., Result], size: int) -> Callable[..., Result]:
+    def as_kernel_if_small(
+        self, function: Callable[..., Result], size: int
+    ) -> Callable[..., Result]:
         if size > _SMALL_SQUARE or not self.kernels:
             return partial(function, backend=self)
-        return self.fuse(partial(function, backend=replace(self, in_kernel=True)))
+        return self.as_kernel(partial(function, backend=replace(self, in_kernel=True)))
 
-    def either(self, in_pieces: Callable[[], Result], at_once: Callable[[], Result]) -> Result:
-        if self.is_certain:
-            return in_pieces()
-        return lax.platform_dependent(cpu=in_pieces, default=at_once)
+    def by_platform(self, cpu: Callable[[], Result], accelerator: Callable[[], Result]) -> Result:
+        return cpu() if self.is_certain else lax.platform_dependent(cpu=cpu, default=accelerator)
 
     def switch(
         self,
@@ -150,4 +153,6 @@ class Cpu(Backend):
             return put(base, row, entry(base, row) - dot(weights, right))
 
         rows = jnp.where(wanted, jnp.int32(len(base)), 0)
-        return self.either(lambda: loops.fori_loop(0, rows, subtract, base), at_once)
+        return self.by_platform(
+            cpu=lambda: loops.fori_loop(0, rows, subtract, base), accelerator=at_once
+        )

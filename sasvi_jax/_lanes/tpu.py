@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, xla
 from jaxtyping import Array, Float
 
-from sasvi_jax._execution.jax_internals import Axes
+from sasvi_jax._runtime.jax_internals import Axes
 
 CORRECTED = Primitive("corrected_on_tpu")
 

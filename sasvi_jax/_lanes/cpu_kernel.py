@@ -17,7 +17,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array
 
-from sasvi_jax._execution.kernel_calls import AS_KERNEL, with_calls
+from sasvi_jax._lanes.kernel_calls import AS_KERNEL, with_calls
+from sasvi_jax._lanes.vmap_rules import all_mapped, axes_of
 
 Result = TypeVar("Result")
 
@@ -65,9 +66,7 @@ def one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
 
         @one_lane.def_vmap
         def together(_size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
-            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
-            outputs = jax.vmap(traced, axes)(*arguments)
-            return outputs, jax.tree.map(lambda _: True, outputs)
+            return all_mapped(jax.vmap(traced, axes_of(tuple(is_batched)))(*arguments))
 
         return one_lane(*arguments)[0]
 

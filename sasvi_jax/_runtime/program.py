@@ -9,29 +9,32 @@ import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache, partial, wraps
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.extend.backend import register_backend_cache
 
-from sasvi_jax._execution import store
-from sasvi_jax._execution.batching import own_rules, shared_once
-from sasvi_jax._execution.chunk_context import chunk_device
-from sasvi_jax._execution.compiler_options import compiler_options
-from sasvi_jax._execution.fingerprint import fingerprint, is_describable
-from sasvi_jax._execution.jax_internals import (
+from sasvi_jax._runtime import store
+from sasvi_jax._runtime.chunk_context import chunk_device
+from sasvi_jax._runtime.compiler_options import compiler_options
+from sasvi_jax._runtime.fingerprint import fingerprint, is_describable
+from sasvi_jax._runtime.jax_internals import (
     Axes,
     arrays_within,
+    as_lanes,
     in_plain_vmap,
     is_eager,
+    is_eager_but_for_vmap,
     no_persistent_cache_entry,
     outside_vmap,
-    runs_alone,
     trace_context,
+    whole_batch,
 )
-from sasvi_jax._execution.machine import default_device, share_of_memory_maps
-from sasvi_jax._execution.transfer import as_arguments, wait_until_read
+from sasvi_jax._runtime.machine import default_device, share_of_memory_maps
+from sasvi_jax._runtime.tracing import tracing_context, vmap_unbroadcast
+from sasvi_jax._runtime.transfer import as_arguments, wait_until_read
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -46,7 +49,7 @@ def program(function: Function, static: tuple[str, ...] = ()) -> Function:
         options = tuple((name, named.pop(name)) for name in static if name in named)
         leaves, structure = jax.tree.flatten((arrays, named))
         arguments = as_arguments(leaves)  # a copy cannot be made under an abstract mesh
-        with own_rules(leaves):
+        with tracing_context(leaves):
             outputs, layout = _run(_Call(function, options, structure), arguments)
         wait_until_read(leaves, outputs)
         return jax.tree.unflatten(layout.structure, outputs)
@@ -56,7 +59,7 @@ def program(function: Function, static: tuple[str, ...] = ()) -> Function:
 
 def runs_on_cpu(*arguments: Any) -> bool:
     """Whether a program of these is sure to run now on a CPU, and so needs no other branch."""
-    if not runs_alone():
+    if not is_eager_but_for_vmap():
         return False
     arrays = (array for leaf in jax.tree.leaves(arguments) for array in arrays_within(leaf))
     homes = (next(iter(x.devices())) for x in arrays if isinstance(x, jax.Array) and x.committed)
@@ -72,9 +75,13 @@ class _Call(NamedTuple):
     vmaps: tuple[Axes, ...] = ()  # the mapped axis of each argument, the innermost `vmap` first
 
 
-class _Layout(NamedTuple):
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Layout:
+    """Of a program's flat outputs. It is static, so the program can return it beside them."""
+
     structure: Any  # of the result
-    vmaps: tuple[Axes, ...]  # 0 for an output that has a row for each lane, and else None
+    vmaps: tuple[Axes, ...] = ()  # 0 for an output that has a row for each lane, and else None
 
 
 def _run(call: _Call, leaves: Sequence[Any]) -> tuple[Sequence[Any], _Layout]:
@@ -85,17 +92,26 @@ def _run(call: _Call, leaves: Sequence[Any]) -> tuple[Sequence[Any], _Layout]:
         types = tuple(map(jax.typeof, leaves))
         if is_plain and is_eager() and _may_skip_jit(leaves):
             return _KEPT.get(call, types, _device(leaves)).executable(leaves)
-        return _KEPT.get(call, types, runs_alone()).jitted(leaves)
+        return _KEPT.get(call, types, is_eager_but_for_vmap()).jitted(leaves)
 
-    layouts = []
+    _, whole, axes = whole_batch(leaves)
+    with outside_vmap():
+        if all(axis is None for axis in axes):
+            return _run(call, whole)
+        outputs, layout = _run(call._replace(vmaps=(*call.vmaps, axes)), whole)
+    return as_lanes(outputs, layout.vmaps[len(call.vmaps)]), layout
 
-    def whole_batch(_size: int, whole: Sequence[Any], axes: Axes) -> tuple[Sequence[Any], Axes]:
-        is_mapped = any(axis is not None for axis in axes)
-        outputs, layout = _run(call._replace(vmaps=call.vmaps + (axes,) * is_mapped), whole)
-        layouts.append(layout)
-        return outputs, layout.vmaps[len(call.vmaps)] if is_mapped else (None,) * len(outputs)
 
-    return outside_vmap(whole_batch, leaves), layouts[0]
+def _traced(call: _Call, *leaves: Any) -> tuple[Sequence[Any], _Layout]:
+    """The body of a program: the function within the call's `vmap`s."""
+    if not call.vmaps:
+        arrays, named = jax.tree.unflatten(call.structure, leaves)
+        outputs, tree = jax.tree.flatten(call.function(*arrays, **named, **dict(call.options)))
+        return outputs, _Layout(tree)
+    inner = partial(_traced, call._replace(vmaps=call.vmaps[:-1]))
+    (outputs, layout), (flags, _) = vmap_unbroadcast(inner, call.vmaps[-1], *leaves).with_flags()
+    axes = tuple(0 if flag else None for flag in flags)
+    return outputs, _Layout(layout.structure, (*layout.vmaps, axes))
 
 
 _is_ours = lru_cache(maxsize=2 * MOST_KEPT)(is_describable)
@@ -132,28 +148,26 @@ class _Program:
     def __init__(self, call: _Call, types: tuple[Any, ...], place: Any) -> None:
         self.call, self.types, self.place, self.lock = call, types, place, threading.Lock()
         self.run: Any = None
-        self.layout: Any = None
 
     def jitted(self, leaves: Sequence[Any]) -> tuple[Sequence[Any], _Layout]:
         with self.lock:
             # Only a program that is no part of another may have compiler options.
             self.run = self.run or self._jit(
-                compiler_options(default_device()) if runs_alone() else None
+                compiler_options(default_device()) if is_eager_but_for_vmap() else None
             )
-        return self.run(*leaves), self.layout
+        return self.run(*leaves)
 
     def executable(self, leaves: Sequence[Any]) -> tuple[Sequence[Any], _Layout]:
         with self.lock:  # of the threads that want a program, only one compiles it
             self.run = self.run or self._load_or_compile(leaves)
-        return self.run(*leaves), self.layout
+        return self.run(*leaves)
 
     def _load_or_compile(self, leaves: Sequence[Any]) -> Any:
         device, key = self.place[0], None
         options = compiler_options(device)
         if store.folder() is not None:
             key = fingerprint((self.call, self.types, self.place, options), device)
-        if key is not None and (found := store.load(key, device)) is not None:
-            compiled, self.layout = found
+        if key is not None and (compiled := store.load(key, device)) is not None:
             return compiled
         if key is None or not store.is_writable():
             return self._jit(options).lower(*leaves).compile()
@@ -162,30 +176,15 @@ class _Program:
         lowered = self._jit(options, suffix="_to_store").lower(*leaves)
         with no_persistent_cache_entry():
             compiled = lowered.compile()
-        store.save(key, compiled, self.layout)  # once it has run, it cannot be serialised
+        store.save(key, compiled)  # once it has run, it cannot be serialised
         return compiled
 
     def _jit(self, for_xla: dict[str, Any] | None, suffix: str = "") -> Any:
-        function, options, structure, vmaps = self.call
+        def body(*leaves: Any) -> tuple[Sequence[Any], _Layout]:
+            return _traced(self.call, *leaves)
 
-        def mapped(depth: int, *leaves: Any) -> list[Any]:
-            if depth == 0:
-                arrays, named = jax.tree.unflatten(structure, leaves)
-                outputs, tree = jax.tree.flatten(function(*arrays, **named, **dict(options)))
-                found[:] = [tree]
-                return outputs
-            outputs, flags = shared_once(partial(mapped, depth - 1), vmaps[depth - 1], leaves)
-            found.append(tuple(0 if flag else None for flag in flags))
-            return outputs
-
-        def flat(*leaves: Any) -> Sequence[Any]:
-            outputs = mapped(len(vmaps), *leaves)
-            self.layout = _Layout(found[0], tuple(found[1 : len(vmaps) + 1]))
-            return outputs
-
-        found: list[Any] = []
-        flat.__name__ = flat.__qualname__ = function.__name__ + suffix
-        return jax.jit(flat, compiler_options=for_xla)
+        body.__name__ = body.__qualname__ = self.call.function.__name__ + suffix
+        return jax.jit(body, compiler_options=for_xla)
 
 
 class _KeptPrograms:

@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, xla
 from jaxtyping import Array
 
-from sasvi_jax._execution.loops import varying_like
+from sasvi_jax._lanes.loops import varying_like
 
 Axes = tuple[int, ...]
 Dimensions = tuple[tuple[Axes, Axes], tuple[Axes, Axes]]  # as in `lax.dot_general`

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from sasvi_jax._execution.backend import Backend, Cpu
-from sasvi_jax._execution.batching import own_rules
-from sasvi_jax._execution.cpu_kernel import has_kernels
-from sasvi_jax._execution.fingerprint import is_describable
-from sasvi_jax._execution.jax_internals import deferred
+from sasvi_jax._lanes.backend import Backend, Cpu
+from sasvi_jax._lanes.cpu_kernel import has_kernels
+from sasvi_jax._runtime.fingerprint import is_describable
+from sasvi_jax._runtime.jax_internals import deferred
+from sasvi_jax._runtime.tracing import Outbox, tracing_context
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
@@ -33,22 +33,25 @@ def on_backend(
         branches = {"cpu": partial(run, cpu), "default": partial(run, Backend())}
         return lax.platform_dependent(arguments, **branches)
 
-    def on_cpu(*leaves: Any) -> Sequence[Any]:
-        outputs, tree = jax.tree.flatten(run(cpu, jax.tree.unflatten(structure, leaves)))
-        found[:] = tree, [jax.typeof(output) for output in outputs]
-        return outputs
+    types: Outbox[Result] = Outbox()  # the CPU's branch is traced first, and tells the other
+    has_x64 = jax.enable_x64.value
+
+    def on_cpu(arguments: Tree) -> Result:
+        result = run(cpu, arguments)
+        types.value = jax.tree.map(jax.typeof, result)
+        return result
 
     def on_accelerator(*leaves: Any) -> Sequence[Any]:
-        with jax.enable_x64(has_x64), own_rules(leaves):
+        with jax.enable_x64(has_x64), tracing_context(leaves):
             return jax.tree.leaves(run(Backend(), jax.tree.unflatten(structure, leaves)))
 
-    def later(*leaves: Any) -> Sequence[Any]:
-        return deferred(on_accelerator, found[1], *leaves)
+    def when_lowered(arguments: Tree) -> Result:
+        outputs, tree = jax.tree.flatten(types.value)
+        return jax.tree.unflatten(
+            tree, deferred(on_accelerator, outputs, *jax.tree.leaves(arguments))
+        )
 
-    found: list[Any] = []
-    has_x64 = jax.enable_x64.value
-    outputs = lax.platform_dependent(*leaves, cpu=on_cpu, default=later)
-    return jax.tree.unflatten(found[0], outputs)
+    return lax.platform_dependent(arguments, cpu=on_cpu, default=when_lowered)
 
 
 def _may_defer(leaves: Sequence[Any], structure: Any) -> bool:

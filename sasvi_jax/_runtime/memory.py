@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from sasvi_jax._execution.machine import default_device, device_memory, host_memory
+from sasvi_jax._runtime.machine import default_device, device_memory, host_memory
 
 _ALWAYS_FITS = 2**26
 

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from sasvi_jax._execution.chunk_context import chunk_device, once
-from sasvi_jax._execution.jax_internals import arrays_within, is_eager, runs_alone
+from sasvi_jax._runtime.chunk_context import chunk_device, once
+from sasvi_jax._runtime.jax_internals import arrays_within, is_eager, is_eager_but_for_vmap
 
 _ALIGNMENT = 64  # JAX on a CPU takes a buffer as it is only at this alignment
 _LARGE_BYTES = 2**20
@@ -22,7 +22,7 @@ _SMALL_BYTES = 2**14  # quicker to copy than to wait for, or to keep on a device
 
 def as_arguments(leaves: Sequence[Any]) -> list[Any]:
     """Of a program. A derivative keeps them for its backward pass, which nothing here can await."""
-    is_kept = chunk_device() is None and not runs_alone() and _is_computed_now(leaves)
+    is_kept = chunk_device() is None and not is_eager_but_for_vmap() and _is_computed_now(leaves)
     return list(map(own_copy if is_kept else placed, leaves))
 
 
@@ -45,8 +45,12 @@ def placed(value: Any) -> Any:
     The copy is not committed there, so it can still meet an array that the caller has committed.
     """
     if _is_small(value):
-        return value.copy() if runs_alone() else value
-    if (device := chunk_device()) is None or isinstance(value, jax.core.Tracer) or not runs_alone():
+        return value.copy() if is_eager_but_for_vmap() else value
+    if (
+        (device := chunk_device()) is None
+        or isinstance(value, jax.core.Tracer)
+        or not is_eager_but_for_vmap()
+    ):
         return aligned(value)
     must_move = isinstance(value, np.ndarray) and value.nbytes >= _SMALL_BYTES
     # A plain scalar is not worth it, and would lose its weak type.

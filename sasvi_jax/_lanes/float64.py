@@ -15,13 +15,15 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir, xla
 from jaxtyping import Array, Bool, Int
 
-from sasvi_jax._execution import loops
-from sasvi_jax._execution.backend import Backend, Cpu
-from sasvi_jax._execution.batching import Batch, in_waves, over_lanes, own_rules
-from sasvi_jax._execution.jax_internals import lowered_with_x64
+from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.backend import Backend, Cpu
+from sasvi_jax._lanes.batch import Batch, in_waves
+from sasvi_jax._lanes.scheduling import over_lanes
+from sasvi_jax._runtime.jax_internals import lowered_with_x64
+from sasvi_jax._runtime.tracing import tracing_context
 
 Lane = TypeVar("Lane")
-Rows = TypeVar("Rows")
+Result = TypeVar("Result")
 
 
 class Platform(NamedTuple):
@@ -36,46 +38,46 @@ class Platform(NamedTuple):
 
 # From the platform and the batch, to the size of a wave and a function that does one lane. That
 # function is also told whether its lane is wanted, or only fills the wave.
-Plan = Callable[[Platform, Batch[Lane]], tuple[int, Callable[[Lane, Bool[Array, ""]], Rows]]]
+Plan = Callable[[Platform, Batch[Lane]], tuple[int, Callable[[Lane, Bool[Array, ""]], Result]]]
 
 
 def redo_if(
-    is_wanted: Bool[Array, ""], plan: Plan, lane: Lane, found: Rows, design: Callable[[Lane], Any]
-) -> Rows:
+    is_wanted: Bool[Array, ""], plan: Plan, lane: Lane, found: Result, design: Callable[[Lane], Any]
+) -> Result:
     """For one lane: `found`, or a new one if `is_wanted`. It costs nothing if no lane is.
 
     `plan` must take every traced value from the batch. There is no derivative.
     """
 
-    def in_turn(platform: Platform, rows: Rows, batch: Batch[Lane], wanted: Array) -> Rows:
+    def in_turn(platform: Platform, results: Result, batch: Batch[Lane], wanted: Array) -> Result:
         size, redo = plan(platform, batch)
 
-        def wave(batch: Batch[Lane], places: Int[Array, " wave"], rows: Rows) -> Rows:
+        def wave(batch: Batch[Lane], places: Int[Array, " wave"], results: Result) -> Result:
             found = batch.each(redo, places < batch.size, ids=jnp.minimum(places, batch.size - 1))
-            return jax.tree.map(lambda x, new: x.at[places].set(new, mode="drop"), rows, found)
+            return jax.tree.map(lambda x, new: x.at[places].set(new, mode="drop"), results, found)
 
-        return in_waves(wave, batch, wanted, size, rows)
+        return in_waves(wave, batch, wanted, size, results)
 
-    def of_batch(batch: Batch[tuple[Lane, Array, Rows]]) -> Rows:
-        (wanted, rows), lanes = batch.each(lambda own: own[1:]), batch.part(lambda own: own[0])
-        return loops.when(wanted.any(), partial(_when_lowered, in_turn), rows, lanes, wanted)
+    def of_batch(batch: Batch[tuple[Lane, Array, Result]]) -> Result:
+        (wanted, results), lanes = batch.each(lambda own: own[1:]), batch.part(lambda own: own[0])
+        return loops.when(wanted.any(), partial(_when_lowered, in_turn), results, lanes, wanted)
 
     return over_lanes(of_batch, lambda own: design(own[0]))((lane, is_wanted, found))
 
 
-def _when_lowered(update: Callable[..., Rows], rows: Rows, *others: Any) -> Rows:
-    """`update(platform, rows, *others)`, which is typed as `rows`."""
-    leaves, structure = jax.tree.flatten((rows, *others))
+def _when_lowered(update: Callable[..., Result], results: Result, *others: Any) -> Result:
+    """`update(platform, results, *others)`, which is typed as `results`."""
+    leaves, structure = jax.tree.flatten((results, *others))
 
     def flat(platform: Platform, *leaves: Any) -> Sequence[Any]:
         return jax.tree.leaves(update(platform, *jax.tree.unflatten(structure, leaves)))
 
-    outputs = _IN_FLOAT64.bind(*leaves, function=flat, outputs=len(jax.tree.leaves(rows)))
-    return jax.tree.unflatten(jax.tree.structure(rows), outputs)
+    outputs = _IN_FLOAT64.bind(*leaves, function=flat, outputs=len(jax.tree.leaves(results)))
+    return jax.tree.unflatten(jax.tree.structure(results), outputs)
 
 
 def _lower(platform: Platform, context: Any, *leaves: Any, function: Any, outputs: int) -> Any:
-    with own_rules(()):
+    with tracing_context(()):
         if platform.has_float64:
             return lowered_with_x64(partial(function, platform), context, *leaves)
         return mlir.lower_fun(partial(function, platform))(context, *leaves)

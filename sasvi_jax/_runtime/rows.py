@@ -1,13 +1,14 @@
 """The mapped arguments of `batched`, read a window at a time, and its result, on the host."""
 
 import threading
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from sasvi_jax._execution.memory import require_memory
-from sasvi_jax._execution.transfer import aligned_empty, is_aligned, release_pages
+from sasvi_jax._runtime.memory import require_memory
+from sasvi_jax._runtime.tracing import Mapped
+from sasvi_jax._runtime.transfer import aligned_empty, is_aligned, release_pages
 
 
 class Rows:
@@ -108,14 +109,6 @@ def on_device(arrays: list[np.ndarray], key_kinds: list[Any]) -> list[Any]:
     return list(map(typed, arrays, jax.block_until_ready(jax.device_put(moved)), key_kinds))
 
 
-class Outputs(NamedTuple):
-    """Of one chunk."""
-
-    structure: Any
-    leaves: list[Any]
-    axes: tuple[int | None, ...]  # of each leaf's lanes, or None if they share it
-
-
 class Result:
     """Each chunk is copied into place and then freed, so the result exists only once."""
 
@@ -125,7 +118,7 @@ class Result:
         self.arrays: list[np.ndarray] = []
         self.key_kinds: list[Any] = []
 
-    def store(self, outputs: Outputs, start: int, first: int, end: int) -> None:
+    def store(self, outputs: Mapped, start: int, first: int, end: int) -> None:
         """The chunk begins at lane `start`, and gives the lanes from `first` to `end`."""
         chunk = list(map(_rows_on_host, outputs.leaves, outputs.axes))
         with self.lock:

@@ -9,7 +9,7 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache, partial
@@ -20,21 +20,18 @@ from weakref import WeakKeyDictionary
 
 import jax
 
-from sasvi_jax._execution.chunk_context import LaneCost, Memo, in_chunk
-from sasvi_jax._execution.chunk_sizes import default_chunk_size, device_chunk_size, most_cpu_lanes
-from sasvi_jax._execution.jax_internals import (
-    Axes,
+from sasvi_jax._runtime.chunk_context import LaneCost, Memo, in_chunk
+from sasvi_jax._runtime.chunk_sizes import default_chunk_size, device_chunk_size, most_cpu_lanes
+from sasvi_jax._runtime.jax_internals import (
     CallersContexts,
     is_eager,
+    is_eager_but_for_vmap,
     lanes_of_vmaps,
-    outside_vmap,
-    runs_alone,
 )
-from sasvi_jax._execution.machine import default_device, device_memory, usable_cores
-from sasvi_jax._execution.memory import TooLargeError, require_memory
-from sasvi_jax._execution.reuse import Shared
-from sasvi_jax._execution.rows import (
-    Outputs,
+from sasvi_jax._runtime.machine import default_device, device_memory, usable_cores
+from sasvi_jax._runtime.memory import TooLargeError, require_memory
+from sasvi_jax._runtime.reuse import Shared
+from sasvi_jax._runtime.rows import (
     Result,
     Rows,
     has_rows,
@@ -43,7 +40,8 @@ from sasvi_jax._execution.rows import (
     sliceable,
     whole,
 )
-from sasvi_jax._execution.transfer import placed
+from sasvi_jax._runtime.tracing import Mapped, vmap_unbroadcast
+from sasvi_jax._runtime.transfer import placed
 
 _MOST_PADDED = 4096  # a `chunk_size` up to here keeps its shape for a smaller batch
 _PATIENCE = 0.1  # seconds, after which the waiting caller looks for an interrupt
@@ -157,9 +155,8 @@ class _Batch:
         sources = self.sources.values()
         return on_device([x.window(start, size) for x in sources], [x.key_kind for x in sources])
 
-    def call(self, windows: list[Any]) -> Outputs:
+    def call(self, windows: list[Any]) -> Mapped:
         """It stops short of the broadcasts and transposes with which `vmap` ends: they compile."""
-        found: list[Outputs] = []
         leaves = [None if at in self.sources else leaf for at, leaf in enumerate(self.leaves)]
         if len(self.devices) > 1:
             leaves = [placed(leaf) if isinstance(leaf, jax.Array) else leaf for leaf in leaves]
@@ -168,16 +165,9 @@ class _Batch:
             own = dict(zip(self.sources, rows, strict=True))
             merged = [own.get(at, leaf) for at, leaf in enumerate(leaves)]
             positional, keywords = jax.tree.unflatten(self.structure, merged)
-            outputs, structure = jax.tree.flatten(self.function(*positional, **keywords))
+            return self.function(*positional, **keywords)
 
-            def note(_size: int, whole: Sequence[Any], axes: Axes) -> tuple[Sequence[Any], Axes]:
-                found.append(Outputs(structure, list(whole), axes))
-                return (), ()
-
-            outside_vmap(note, outputs)
-
-        jax.vmap(lane, tuple(source.axis for source in self.sources.values()))(*windows)
-        return found[0]
+        return vmap_unbroadcast(lane, tuple(x.axis for x in self.sources.values()), *windows)
 
 
 class _Run:
@@ -226,8 +216,8 @@ class _Run:
     def _on_cost(self, cost: LaneCost) -> None:
         batch = self.batch
         # Under a `jit` within the function, a fit would report in one call and not in the next.
-        if batch.cost is None and (runs_alone() or batch.is_jitted):
-            within = max(lanes_of_vmaps() // (self.chunk if runs_alone() else 1), 1)
+        if batch.cost is None and (is_eager_but_for_vmap() or batch.is_jitted):
+            within = max(lanes_of_vmaps() // (self.chunk if is_eager_but_for_vmap() else 1), 1)
             batch.costs[batch.lane_type] = LaneCost(*(within * part for part in cost))  # type: ignore[arg-type]
             if batch.chunk() != self.chunk or batch.may_not_fit():
                 raise _StartAgain

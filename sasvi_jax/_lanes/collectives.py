@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree import static
 from jaxtyping import Array, Float, Float32, Int, Num
 
-from sasvi_jax._execution.indexing import take
-from sasvi_jax._execution.static import static
+from sasvi_jax._lanes.indexing import take
 
 
 def nan_as_infinity(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -5,19 +5,20 @@
 """
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree import static
 from jaxtyping import Array, Float, Int, Num
 
-from sasvi_jax._execution import lockstep, loops
-from sasvi_jax._execution.collectives import Shards, nan_as_infinity
-from sasvi_jax._execution.indexing import entry, put
-from sasvi_jax._execution.products import dot
+from sasvi_jax._lanes import lockstep, loops
+from sasvi_jax._lanes.collectives import Shards, nan_as_infinity
+from sasvi_jax._lanes.indexing import entry, put
+from sasvi_jax._lanes.products import dot
 
 Index = Int[Array, ""]
 OfRow = Callable[[Index], Array]
@@ -176,24 +177,24 @@ class InSlots(Shards):
     """Reductions and gathers for features of which only the first `used` are no padding."""
 
     _: KW_ONLY
-    rows: WholeArrays = field(metadata={"static": True})
+    slot_ops: WholeArrays = static()
     used: Index
 
     def total(self, terms: Num[Array, " s"]) -> Num[Array, ""]:
-        return self.rows.total(partial(entry, terms), terms.size, self.used)
+        return self.slot_ops.total(partial(entry, terms), terms.size, self.used)
 
     def largest(self, values: Float[Array, " s"]) -> Float[Array, ""]:
         def negated(row: Index) -> Array:
             return -nan_as_infinity(entry(values, row))
 
-        return -self.rows.least(negated, values.size, self.used)[0]
+        return -self.slot_ops.least(negated, values.size, self.used)[0]
 
     def take(self, values: Array, indices: Int[Array, " s"]) -> Array:
         def value(row: Index) -> Array:
             index = entry(indices, row)
             return jnp.where(index < values.size, entry(values, index), 0)
 
-        return self.rows.fill(jnp.zeros_like(values, shape=indices.shape), value, self.used)
+        return self.slot_ops.fill(jnp.zeros_like(values, shape=indices.shape), value, self.used)
 
 
 def _trips(total: Index, each: int) -> Index:

@@ -1,0 +1,1 @@
+"""What runs on the host: programs, their store, threads and memory. Nothing here is a Lasso."""
