@@ -16,6 +16,7 @@ _TASKS_OF_KEY = {
     "max_features": ("stability",),
     "group_sparsity": ("groups",),
     "fixed_steps": _FITS,
+    "max_kept": _FITS,
     "lam": ("codes", "code-gradient"),
     "tasks": ("multitask",),
     "standardize": ("path",),
@@ -53,6 +54,7 @@ class Case(StrictModel):
     max_features: PositiveInt = 30
     group_sparsity: float = Field(default=0.0, ge=0, lt=1)
     fixed_steps: PositiveInt | None = None
+    max_kept: PositiveInt | None = None
     lam: PositiveFloat | None = None
     standardize: bool = False  # with an intercept
     dtype: Literal["float32", "float64"] = "float64"

@@ -86,6 +86,7 @@ _MANY_RESPONSES = _ONE_RESPONSE | {
     "jit-vmap": _ours("from_numpy", "jit"),
     "baseline-jit-vmap": _baseline("from_numpy", "jit"),
     "memmap": _ours("from_file"),
+    "full-width": _ours("full_width"),
     "lax-map": _ours("mapped", is_loop=True),
     "loop-trips": _ours("counting_trips"),
     "baseline-lax-map": _baseline("mapped", is_loop=True),

@@ -25,9 +25,10 @@ from experiments.data import Matrix
 from experiments.gaps import Coefficients, PerLambda
 
 _ESTIMATE_COLUMNS = 500
+_OPTIONS = {"standardize", "solver", "max_nonzero", "fixed_steps", "max_kept"}  # keys of a case
 
 
-def on_device(problem: Problem, **options: str) -> Solver:
+def on_device(problem: Problem, **options: str | None) -> Solver:
     """Under `jax.jit`, with the inputs on the device and a sparse X converted."""
     inputs = (_design(problem.X), problem.y, _lambdas(problem))
     return _jitted(_vmapped(problem, **options), inputs, partial(_check_fit, problem))
@@ -85,6 +86,7 @@ def half_samples(problem: Problem) -> Solver:
 unscreened = partial(on_device, rule="none")
 fista = partial(on_device, solver="fista")
 unscreened_fista = partial(on_device, solver="fista", rule="none")
+full_width = partial(on_device, max_kept=None)
 
 
 def mapped(problem: Problem) -> Solver:
@@ -193,31 +195,25 @@ def _solve_fold(problem: Problem, train: Bool[np.ndarray, " n"], grid: PerLambda
     return np.asarray(sj.lasso_path(problem.X, problem.y, grid, sample_weight=weight).coef)
 
 
-def group_model(problem: Problem) -> dict[str, Any]:
-    labels = np.arange(problem.X.shape[1]) // problem.case.data.group_size
-    sparsity = (
-        {"group_sparsity": problem.case.group_sparsity} if problem.case.group_sparsity else {}
-    )
-    return {} if problem.case.tasks else {"groups": labels, **sparsity}
-
-
-def _fit(problem: Problem, **options: str) -> Callable[..., Any]:
+def _fit(problem: Problem, **options: str | None) -> Callable[..., Any]:
     """The call for one response."""
     case = problem.case
     path = sj.logistic_path if case.task == "logistic" else sj.lasso_path
     fit: Callable[..., Any] = sj.lasso if case.lam else path
-    if case.task in ("groups", "multitask"):
-        return partial(sj.multitask_lasso_path if case.tasks else path, **group_model(problem))
+    if case.task == "multitask":
+        return sj.multitask_lasso_path
+    if case.task == "groups":
+        labels = np.arange(problem.X.shape[1]) // case.data.group_size
+        return partial(fit, groups=labels, group_sparsity=case.group_sparsity)
     if case.task == "poisson":
         return partial(sj.poisson_path, fit_intercept=True)
-    model: Any = {"fit_intercept": case.standardize, "standardize": case.standardize}
-    model |= {"fixed_steps": case.fixed_steps} if case.fixed_steps else {}
-    return partial(
-        fit, **{"solver": case.solver, "max_nonzero": case.max_nonzero, **model, **options}
-    )
+    chosen = case.model_dump(include=_OPTIONS, exclude_defaults=True)
+    return partial(fit, fit_intercept=case.standardize, **chosen | options)
 
 
-def _vmapped(problem: Problem, over: Any = jax.vmap, /, **options: str) -> Callable[..., Any]:
+def _vmapped(
+    problem: Problem, over: Any = jax.vmap, /, **options: str | None
+) -> Callable[..., Any]:
     fit = _fit(problem, **options)
     if not problem.case.responses:
         return fit

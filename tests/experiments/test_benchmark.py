@@ -189,6 +189,13 @@ def test_our_batches_pass_the_check(job):
     assert worker.measure(job, problem_of(job)).status == "ok"
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "status"), [("sasvi_jax", "inaccurate"), ("full-width", "ok")])
+def test_only_the_full_width_ignores_too_small_a_max_kept(name, status):
+    job = tiny_job("batch", name, solver="fista", fixed_steps=500, max_kept=1)
+    assert worker.measure(job, problem_of(job)).status == status
+
+
 @pytest.mark.parametrize("setting", ["no Gram", "Gram"])
 def test_lars_puts_back_the_columns_that_it_swaps(setting):
     # Far enough down the path that features leave it, too.

@@ -1,1 +1,0 @@
-"""How long a new process waits for its first answer."""
