@@ -1,6 +1,5 @@
 """What the operating system says about the machine and this process."""
 
-import os
 import platform
 import re
 from contextlib import suppress
@@ -12,17 +11,13 @@ from threadpoolctl import threadpool_info
 _PACKAGES = ("jax", "numpy", "scipy", "scikit-learn")
 
 
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def describe_machine(*more_packages: str) -> dict[str, str]:
     """The processor, and the versions of the packages that are installed."""
+    import joblib  # late, or every timed process would have it
+
     description = {
         "CPU": _proc_field("cpuinfo", "model name") or platform.machine(),
-        "cores": str(usable_cores()),
+        "cores": str(joblib.cpu_count()),
         "Python": platform.python_version(),
     }
     for package in (*_PACKAGES, *more_packages):

@@ -8,7 +8,6 @@ from scipy import sparse
 
 from experiments.benchmark.contenders import ONE_JOB
 from experiments.benchmark.problem import Accuracy, Problem, Solver
-from experiments.machine import usable_cores
 
 
 def ours(problem: Problem) -> Solver:
@@ -61,7 +60,7 @@ def pyhuge_stars(problem: Problem, setting: str) -> Solver:
     """Each fit runs on all cores, and several fits may run at once as well."""
     import pyhuge
 
-    jobs, count = 1 if setting == ONE_JOB else usable_cores(), problem.case.subsamples
+    jobs, count = 1 if setting == ONE_JOB else problem.cores, problem.case.subsamples
 
     def run() -> Any:
         path = pyhuge.huge_mb(problem.X, lambda_=problem.lambdas, verbose=False)

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from experiments.benchmark.problem import Problem, Solver, standardize
-from experiments.machine import usable_cores
 
 
 def our_stability(problem: Problem) -> Solver:
@@ -27,7 +26,7 @@ def lars_stability(problem: Problem) -> Solver:
     """Each process of a pool takes an equal share of the halves, and stops each path early."""
     from joblib import Parallel, delayed
 
-    shares = np.array_split(problem.half_samples(), usable_cores())
+    shares = np.array_split(problem.half_samples(), problem.cores)
     steps = problem.case.max_features
     pool = Parallel(len(shares))
 
@@ -57,7 +56,7 @@ def hidimstat_intervals(problem: Problem) -> Solver:
     from hidimstat import DesparsifiedLasso
 
     def run() -> Any:
-        return DesparsifiedLasso(n_jobs=usable_cores()).fit_importance(problem.X, problem.y)
+        return DesparsifiedLasso(n_jobs=problem.cores).fit_importance(problem.X, problem.y)
 
     return Solver(run, _require_finite, first_run_compiles=True)
 

@@ -21,6 +21,7 @@ class Problem:
     y: Float[np.ndarray, "*responses n"]
     lambdas: Float[np.ndarray, "*responses L"]
     folds: Integer[np.ndarray, " n"]
+    cores: int  # counted once, so that no peer's time holds the count or its import
     validation: Dataset | None = None
 
     @property
@@ -102,6 +103,8 @@ def dual_norm(case: Case, correlations: Float[np.ndarray, "..."]) -> Any:
 
 def build_problem(case: Case, directory: Path | None, seed: int) -> Problem:
     """Load the case's data and lay its grid from λ_max."""
+    import joblib  # late, or every timed process would have it
+
     X, y = load_data(case.data, directory, seed, case.responses or case.tasks)
     if not isinstance(X, np.ndarray) and (case.standardize or case.lam):
         raise DataError(f"{case.name}: standardize and lam need a dense X")
@@ -127,4 +130,4 @@ def build_problem(case: Case, directory: Path | None, seed: int) -> Problem:
         residual_at_zero = y / 2 if case.task == "logistic" else y
         correlations = residual_at_zero @ (standardize(X).X if case.standardize else X)
         lambdas = case.grid.lambdas(np.abs(correlations).max(axis=-1))
-    return Problem(case, X, y, lambdas, folds, validation).astype(case.dtype)
+    return Problem(case, X, y, lambdas, folds, joblib.cpu_count(), validation).astype(case.dtype)

@@ -7,7 +7,6 @@ from experiments.benchmark.accuracy import check_paths
 from experiments.benchmark.peers.loop import UNLIMITED
 from experiments.benchmark.problem import Problem, Solver
 from experiments.gaps import Coefficients
-from experiments.machine import usable_cores
 
 _PENALIZED = 2  # SPAMS's mode for ½‖y − Xβ‖² + λ‖β‖₁
 _WARM_UP_ATOMS = 4
@@ -28,7 +27,7 @@ def spams_lasso(problem: Problem, setting: str) -> Solver:
             lambda2=0.0,
             mode=_PENALIZED,
             cholesky="Cholesky" in setting,
-            numThreads=usable_cores(),
+            numThreads=problem.cores,
         ).T
 
     return Solver(run, lambda codes: check_paths(problem, [codes]))
@@ -48,11 +47,11 @@ def sparse_encode(problem: Problem, setting: str) -> Solver:
             algorithm=setting,
             alpha=scale * problem.lambdas.item(0),
             max_iter=UNLIMITED,
-            n_jobs=min(usable_cores(), len(Y)),
+            n_jobs=min(problem.cores, len(Y)),
         )
 
     def start_processes() -> None:
-        encode(atoms[:_WARM_UP_ATOMS], Y[: usable_cores()])
+        encode(atoms[:_WARM_UP_ATOMS], Y[: problem.cores])
 
     return Solver(
         run=lambda: encode(atoms, Y),

@@ -17,7 +17,6 @@ from experiments.benchmark.peers.paths import celer_lasso, sklearn_lasso
 from experiments.benchmark.problem import Problem, Solver
 from experiments.data import Matrix
 from experiments.gaps import Coefficients, PerLambda, Response
-from experiments.machine import usable_cores
 
 
 def sklearn_cross_validation(problem: Problem, tol: float) -> Solver:
@@ -25,7 +24,7 @@ def sklearn_cross_validation(problem: Problem, tol: float) -> Solver:
     solve_fold = partial(_sklearn_fold, tol, problem)
     return Solver(
         run=lambda: _sklearn_loss(
-            problem.X, problem.y, problem.lambdas, problem.folds, tol, usable_cores()
+            problem.X, problem.y, problem.lambdas, problem.folds, tol, problem.cores
         ),
         check=lambda fold_loss: check_cross_validation(problem, fold_loss, solve_fold),
     )
@@ -33,14 +32,14 @@ def sklearn_cross_validation(problem: Problem, tol: float) -> Solver:
 
 def sklearn_pool(problem: Problem, tol: float) -> Solver:
     """A `LassoCV` for each response, in a pool of processes."""
-    X, pool = column_major(problem.X), Parallel(usable_cores())
+    X, pool = column_major(problem.X), Parallel(problem.cores)
 
     def run(count: int | None = None) -> Float[np.ndarray, "B K L"]:
         search, responses = delayed(_sklearn_loss), problem.responses()[:count]
         return np.array(pool(search(X, y, grid, problem.folds, tol, 1) for y, grid in responses))
 
     def start_processes() -> None:
-        run(usable_cores())
+        run(problem.cores)
 
     return Solver(
         run,
@@ -83,7 +82,7 @@ def celer_cross_validation(problem: Problem, tol: float) -> Solver:
         return ((y[~train] - coef @ X[~train].T) ** 2).mean(axis=1)
 
     def run() -> Float[np.ndarray, "K L"]:
-        with ThreadPoolExecutor(usable_cores()) as pool:
+        with ThreadPoolExecutor(problem.cores) as pool:
             masks = (problem.folds != fold for fold in np.unique(problem.folds))
             return np.array(list(pool.map(held_out_loss, masks)))
 
@@ -93,7 +92,7 @@ def celer_cross_validation(problem: Problem, tol: float) -> Solver:
 def lars_cross_validation(problem: Problem) -> Solver:
     """The folds in a pool of processes."""
     masks = [problem.folds != fold for fold in np.unique(problem.folds)]
-    pool = Parallel(usable_cores())
+    pool = Parallel(problem.cores)
 
     def run() -> Float[np.ndarray, "K L"]:
         return np.array(pool(delayed(_lars_loss)(problem, train) for train in masks))

@@ -10,7 +10,6 @@ from experiments.benchmark.accuracy import check_groups
 from experiments.benchmark.peers.loop import UNLIMITED, column_major
 from experiments.benchmark.peers.paths import CELER_OPTIONS
 from experiments.benchmark.problem import Problem, Solver
-from experiments.machine import usable_cores
 
 _WARM_UP_GROUPS = 20
 
@@ -18,7 +17,7 @@ _WARM_UP_GROUPS = 20
 def adelie_path(problem: Problem, tol: float) -> Solver:
     import adelie
 
-    X, y, size, threads = column_major(problem.X), problem.y, _size(problem), usable_cores()
+    X, y, size, threads = column_major(problem.X), problem.y, _size(problem), problem.cores
 
     def run() -> Any:
         return adelie.grpnet(

@@ -18,7 +18,6 @@ from experiments.benchmark.contenders import GRAM, ONE_THREAD
 from experiments.benchmark.peers.loop import SolvePath, looped
 from experiments.benchmark.problem import Problem, Solver
 from experiments.gaps import Coefficients, PerLambda, Response
-from experiments.machine import usable_cores
 
 _STEPS_PER_RANK = 10  # its cap also sizes an allocation, so it cannot be unlimited
 
@@ -68,8 +67,8 @@ def lars_path(problem: Problem, setting: str) -> Solver:
 
 def in_a_pool(problem: Problem, setting: str) -> Solver:
     """A process for each core, each with an equal share of the responses, and one BLAS thread."""
-    shares = np.array_split(np.arange(len(problem.y)), usable_cores())
-    pool = Parallel(usable_cores())
+    shares = np.array_split(np.arange(len(problem.y)), problem.cores)
+    pool = Parallel(problem.cores)
 
     def run(shares: list[np.ndarray] = shares) -> list[Coefficients]:
         parts = (

@@ -14,7 +14,6 @@ from experiments.benchmark.peers.loop import UNLIMITED, SolvePath, column_major,
 from experiments.benchmark.problem import Problem, Solver
 from experiments.data import Matrix
 from experiments.gaps import Coefficients, PerLambda, Response
-from experiments.machine import usable_cores
 
 CELER_OPTIONS = {"max_iter": 1000, "prune": True}
 _SKGLM_WORKING_SETS = 1000
@@ -43,7 +42,7 @@ def glmnet_path(problem: Problem, tol: float) -> Solver:
 def adelie_path(problem: Problem, setting: str, tol: float) -> Solver:
     import adelie
 
-    threads = usable_cores()
+    threads = problem.cores
     options = {
         "tol": tol,
         "max_iters": UNLIMITED,

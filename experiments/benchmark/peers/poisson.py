@@ -7,7 +7,6 @@ import numpy as np
 from experiments.benchmark.accuracy import check_poisson
 from experiments.benchmark.peers.loop import UNLIMITED, column_major
 from experiments.benchmark.problem import Problem, Solver
-from experiments.machine import usable_cores
 
 _WARM_UP_COLUMNS = 50
 
@@ -15,7 +14,7 @@ _WARM_UP_COLUMNS = 50
 def adelie_path(problem: Problem, tol: float) -> Solver:
     import adelie
 
-    X, y, threads = column_major(problem.X), problem.y, usable_cores()
+    X, y, threads = column_major(problem.X), problem.y, problem.cores
 
     def run() -> Any:
         return adelie.grpnet(
