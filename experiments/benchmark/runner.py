@@ -6,14 +6,24 @@ import time
 from collections.abc import Sequence
 from functools import partial
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
+
 from experiments.benchmark.config import Case, Protocol
-from experiments.benchmark.contenders import CONTENDERS, PEER_DISTRIBUTIONS, is_peer, is_script
+from experiments.benchmark.contenders import (
+    CONTENDERS,
+    GRAM,
+    OURS,
+    PEER_DISTRIBUTIONS,
+    Contender,
+    is_peer,
+    is_script,
+)
 from experiments.benchmark.problem import Problem, build_problem
 from experiments.benchmark.records import CaseRecord, Job, Outcome, Variant, read_records
-from experiments.benchmark.variants import BLAS_VARIABLES, variants
 from experiments.data import DataError
 from experiments.machine import describe_machine
 from experiments.records import write_atomically
@@ -23,6 +33,9 @@ from experiments.workers import jax_environment, run_worker
 # A later variant is stopped at this multiple of the best one's time, plus an allowance for a
 # cold start.
 _VARIANT_CUTOFF, _COLD_START_SECONDS = 1.5, 0.2
+_BLAS_VARIABLES = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")  # they can force an older kernel
+_MOST_GRAM_COLUMNS = 12_000  # `lars_path` in a loop holds three copies
+_MOST_GRAM_OVER_X = 10  # for each response: past this, forming it costs more than a whole path
 
 
 def run_case(
@@ -99,9 +112,27 @@ def _with_processes(outcome: Outcome, job: Job, source: Path) -> Outcome:
 
 
 def _environment(job: Job, cache: Path | None) -> dict[str, str]:
-    cleared = BLAS_VARIABLES if job.variant.clears_blas_variables else ()
+    cleared = _BLAS_VARIABLES if job.variant.clears_blas_variables else ()
     environment = {name: value for name, value in os.environ.items() if name not in cleared}
     return environment | jax_environment(x64=job.case.dtype == "float64", cache=cache)
+
+
+def variants(contender: Contender, problem: Problem) -> list[Variant]:
+    """The ways in which one contender is tried. The fastest that passes the check counts."""
+    settings = [s for s in contender.settings if s != GRAM or _suits_gram(problem)] or [""]
+    if contender.package == OURS:
+        return [Variant(setting=setting) for setting in settings]
+    widened = [False, True] if problem.case.dtype == "float32" else [False]
+    cleared = [True, False] if os.environ.keys() & _BLAS_VARIABLES else [False]
+    return [
+        Variant(setting=setting, in_float64=in_float64, clears_blas_variables=clears)
+        for setting, in_float64, clears in product(settings, widened, cleared)
+    ]
+
+
+def _suits_gram(problem: Problem) -> bool:
+    most_columns = min(_MOST_GRAM_COLUMNS, _MOST_GRAM_OVER_X * problem.y.size)
+    return isinstance(problem.X, np.ndarray) and problem.X.shape[1] <= most_columns
 
 
 def _best_variant(job: Job, problem: Problem, source: Path) -> Outcome:

@@ -16,11 +16,10 @@ import numpy as np
 from experiments.benchmark.contenders import OURS
 from experiments.benchmark.problem import Problem, Solver
 from experiments.benchmark.records import Job, Outcome
-from experiments.benchmark.tolerance import loosest_passing
 from experiments.machine import blas_kernels, peak_memory, reset_peak_memory
 from experiments.workers import repeated, serve, timed
 
-_DEFAULT_TOLERANCE = 1e-6
+_DEFAULT_TOLERANCE, _LOOSEST, _TIGHTEST = 1e-6, 1e-2, 1e-20
 _PASS_REPEATS = 9
 _SETTLE_SECONDS = 0.2  # BLAS threads keep spinning after the check, and would take the cores
 _SHORTEST_LIMIT = 1e-6  # a limit of 0 would mean none
@@ -95,6 +94,22 @@ def _search_tolerance(
     hints = job.protocol.tolerances | job.case.tolerances
     loosest_passing(passes, hints.get(job.contender, _DEFAULT_TOLERANCE))
     return best()
+
+
+def loosest_passing(passes: Callable[[float], bool], tolerance: float) -> float | None:
+    """Walk from `tolerance` in powers of ten; None if even the tightest fails."""
+    if passes(tolerance):
+        while (looser := _scaled(tolerance, 10)) <= _LOOSEST and passes(looser):
+            tolerance = looser
+        return tolerance
+    while (tolerance := _scaled(tolerance, 0.1)) >= _TIGHTEST:
+        if passes(tolerance):
+            return tolerance
+    return None
+
+
+def _scaled(tolerance: float, factor: float) -> float:
+    return float(f"{tolerance * factor:.3g}")  # or rounding errors would pile up
 
 
 def _first_run(job: Job, solver: Solver) -> Outcome:

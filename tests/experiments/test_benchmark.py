@@ -18,9 +18,7 @@ from experiments.benchmark.peers.lars import lars_path
 from experiments.benchmark.problem import Solver, build_problem
 from experiments.benchmark.records import CaseRecord, Job, Outcome, Variant, read_records
 from experiments.benchmark.targets import judge
-from experiments.benchmark.tolerance import loosest_passing
 from experiments.benchmark.trips import with_ticks
-from experiments.benchmark.variants import variants
 from experiments.config import ConfigError, load_config
 from experiments.data import DataSpec
 from experiments.gaps import lasso_gaps, logistic_gaps
@@ -74,7 +72,7 @@ def assert_solves(job):
     if find_spec(job.entry.package) is None:
         pytest.skip(f"{job.entry.package} is not installed")
     problem = problem_of(job)
-    for variant in variants(job.entry, problem):
+    for variant in runner.variants(job.entry, problem):
         outcome = worker.measure(job.model_copy(update={"variant": variant}), problem)
         assert outcome.status == "ok"
         if job.case.task not in ("stability", "stars", "intervals"):  # they return no single fit
@@ -309,8 +307,8 @@ def test_time_limit_ends_the_worker(tmp_path):
 
 @pytest.mark.parametrize("start", [1e-3, 1e-8, 1e-12])
 def test_tolerance_search_goes_either_way(start):
-    assert loosest_passing(lambda tolerance: tolerance < 5e-8, start) == 1e-8
-    assert loosest_passing(lambda tolerance: False, start) is None
+    assert worker.loosest_passing(lambda tolerance: tolerance < 5e-8, start) == 1e-8
+    assert worker.loosest_passing(lambda tolerance: False, start) is None
 
 
 def test_gaps_against_closed_forms():
