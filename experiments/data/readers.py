@@ -1,12 +1,14 @@
 """Readers for the file formats. None of them unpickles."""
 
 import bz2
+import codecs
 import gzip
 import math
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from io import BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +17,6 @@ from jaxtyping import Float, Integer, Shaped, UInt8
 from scipy import io, sparse
 
 from experiments.data.dataset import DataError, Dataset, Matrix, MissingDataError
-from experiments.data.libsvm import parse_libsvm
 
 _SCIKIT_FEATURE = "https://github.com/jundongl/scikit-feature (skfeature/data)"
 _SOURCES = {
@@ -29,6 +30,11 @@ _SOURCES = {
 }
 _IDX_STEMS = ("train-images", "train-labels", "t10k-images")
 _IDX_UNSIGNED_BYTES = b"\x00\x00\x08"
+_UNSUPPORTED_ARCHIVES = {b"\xfd7zXZ": "xz", b"PK\x03\x04": "zip", b"\x28\xb5\x2f\xfd": "zstd"}
+_LIBSVM_FORMAT = (
+    "each line must be `label index:value index:value ...`, with indices that rise and stay below "
+    "2**31; save a table of plain numbers as a .npz file with the arrays X and y"
+)
 _PARSER_ERRORS = (
     EOFError,
     IndexError,
@@ -120,7 +126,7 @@ def read_table(path: Path) -> Dataset:
             X, y = _pick_variables(io.loadmat(path))
     else:
         with _reading(path, "a LIBSVM file"):
-            X, y = parse_libsvm(_decompressed(path))
+            X, y = _parse_libsvm(_decompressed(path))
     with _reading(path, "a regression problem"):
         X, y = _as_design(X), _as_finite(y, "y")
         if y.size != X.shape[0] or y.squeeze().ndim > 1:
@@ -143,12 +149,44 @@ def _reading(path: Path, expected: str) -> Iterator[None]:
 
 
 def _decompressed(path: Path) -> bytes:
-    match path.suffix.lower():
-        case ".gz":
-            return gzip.decompress(path.read_bytes())
-        case ".bz2":
-            return bz2.decompress(path.read_bytes())
-    return path.read_bytes()
+    """By its first bytes, since a download may be unpacked and keep its name."""
+    content = path.read_bytes()
+    if content.startswith(b"\x1f\x8b"):
+        return gzip.decompress(content)
+    if content.startswith(b"BZh"):
+        return bz2.decompress(content)
+    for magic, kind in _UNSUPPORTED_ARCHIVES.items():
+        if content.startswith(magic):
+            raise ValueError(f"it is compressed with {kind}, so unpack it first")
+    return content
+
+
+def _parse_libsvm(content: bytes) -> Dataset:
+    from sklearn.datasets import load_svmlight_file  # late, or every timed process would have it
+
+    stream = BytesIO(text := _plain_text(content))
+    try:
+        X, y = load_svmlight_file(stream)
+    except (ValueError, OverflowError) as error:
+        lines = text[: stream.tell()].splitlines()  # the parser stops after the line at fault
+        shown = lines[-1].decode(errors="replace")
+        raise ValueError(
+            f'line {len(lines)}, which starts {shown[:40]!r}, gives "{error!s:.100}": '
+            + _LIBSVM_FORMAT
+        ) from error
+    if len(y) == 0:
+        raise ValueError("it holds no samples")
+    if X.nnz == 0:  # scikit-learn makes up one column of zeros
+        raise ValueError(f"it has labels only, and no features: {_LIBSVM_FORMAT}")
+    return Dataset(X, y)
+
+
+def _plain_text(content: bytes) -> bytes:
+    """Undo what editors add: a byte-order mark, UTF-16, carriage returns and no-break spaces."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = content.decode("utf-16").encode()
+    content = content.removeprefix(codecs.BOM_UTF8).replace("\N{NO-BREAK SPACE}".encode(), b" ")
+    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def _find_idx(directory: Path, stem: str) -> Path:

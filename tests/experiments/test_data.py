@@ -1,4 +1,7 @@
+import bz2
 import gzip
+import lzma
+import zipfile
 
 import numpy as np
 import pytest
@@ -163,22 +166,40 @@ def test_malformed_file_is_named(tmp_path, file, content):
     [
         ("1\n-1\n", "labels only"),
         ("# nothing\n", "no samples"),
-        (f"1 1:2\r\n1 {2**63}:1\r\n", f"line 2 has the index '{2**63}', past the largest"),
-        (f"1 {2**31}:1", "line 1 .* past the largest"),
-        ("1 0.5 0.25\n", "line 1 .* row of a table"),
-        ("1\t0.5\t0.25\n", "row of a table"),
-        ("y,a,b\n1,0.5,0.25\n", "row of a table"),
-        ("1 1:2\n\n1 3:1 2:1", "line 3 has the index 2 after 3"),
-        ("1 -1:2", "index '-1', which is not a whole number"),
-        ("1 1:2,5", "value '2,5', which is not a number"),
-        ("1 1:2 7", "'7' in place of index:value"),
-        ("1:2 2:3", "not with one number as its label"),
+        (f"1 1:2\r\n1 {2**63}:1\r\n", f"line 2, which starts '1 {2**63}:1', .* too large"),
+        (f"1 {2**31}:1", r"line 1, .* too large.* below 2\*\*31"),
+        ("1 0.5 0.25\n", "line 1, which starts '1 0.5 0.25', .* save a table"),
+        ("1\t0.5\t0.25\n", "line 1, .* save a table"),
+        ("y,a,b\n1,0.5,0.25\n", "line 1, which starts 'y,a,b', .* save a table"),
+        ("1 1:2\n\n1 3:1 2:1\n1 1:2\n", "line 3, .* should be sorted"),
+        ("1 -1:2", "Invalid index -1"),
+        ("1 1:2,5", "could not convert .*'2,5'"),
+        ("1 1:2 7", "line 1, which starts '1 1:2 7', .* `label index:value"),
+        ("1:2 2:3", "could not convert .*'1:2'.* `label index:value"),
     ],
 )
 def test_faulty_libsvm_text_is_explained(tmp_path, content, message):
     (tmp_path / "own.txt").write_bytes(content.encode())
-    with pytest.raises(DataError, match=message):
+    with pytest.raises(DataError, match=f"own.txt as a LIBSVM file: .*{message}"):
         load_data(DataSpec(kind="own", file="own.txt"), tmp_path)
+
+
+@pytest.mark.parametrize("file", ["own.txt", "own.gz"])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress])
+def test_libsvm_text_is_unpacked_whatever_its_name(tmp_path, file, pack):
+    (tmp_path / file).write_bytes(pack("1.5 1:2\r\n-1 2:3\r\n".encode("utf-8-sig")))
+    X, y = load_data(DataSpec(kind="own", file=file), tmp_path)
+    assert_array_equal(X.toarray(), [[2, 0], [0, 3]])
+    assert_array_equal(y, [1.5, -1])
+
+
+def test_other_archives_are_named(tmp_path):
+    (tmp_path / "own.xz").write_bytes(lzma.compress(b"1 1:2\n"))
+    with zipfile.ZipFile(tmp_path / "own.zip", "w") as archive:
+        archive.writestr("own.txt", "1 1:2\n")
+    for kind in ("xz", "zip"):
+        with pytest.raises(DataError, match=f"own.{kind} .* compressed with {kind}, so unpack"):
+            load_data(DataSpec(kind="own", file=f"own.{kind}"), tmp_path)
 
 
 @pytest.mark.parametrize(
