@@ -132,6 +132,7 @@ class CaseRecord(Conditions):
     """The contents of one JSON file."""
 
     machine: dict[str, str]
+    data_revision: int = 1
     outcomes: dict[str, Outcome] = {}
 
     @property

@@ -36,6 +36,8 @@ def render_report(targets: Sequence[Target], records: Mapping[str, CaseRecord], 
     devices = {o.device for record in records.values() for o in record.outcomes.values()} - {""}
     ran_on = [f"JAX ran on: {', '.join(sorted(devices))}."] if devices else []
     blocks = ["# Benchmark", *machines, *ran_on, _METHOD]
+    if stale := [name for name, r in records.items() if r.data_revision != r.case.data.revision]:
+        blocks.append(f"**The data have changed since these cases ran: {', '.join(stale)}.**")
     if targets:
         header = ["target", "goal", "reached", "result", "by case"]
         blocks += ["## Targets", markdown_table(header, (_target_row(t, records) for t in targets))]

@@ -178,7 +178,8 @@ def _with_cutoff(job: Job, record: CaseRecord) -> Job:
 
 
 def _starting_record(case: Case, protocol: Protocol, out: Path) -> CaseRecord:
-    record = CaseRecord(case=case, protocol=protocol, machine=describe_machine(*PEER_DISTRIBUTIONS))
+    machine, revision = describe_machine(*PEER_DISTRIBUTIONS), case.data.revision
+    record = CaseRecord(case=case, protocol=protocol, machine=machine, data_revision=revision)
     stored = read_records(out).get(case.name)
     if stored is None or _conditions(stored) != _conditions(record):
         return record
@@ -191,4 +192,4 @@ def _starting_record(case: Case, protocol: Protocol, out: Path) -> CaseRecord:
 
 def _conditions(record: CaseRecord) -> tuple[object, ...]:
     problem = record.case.model_dump(exclude={"contenders", "tolerances"})
-    return problem, record.protocol.seed, record.gap, record.time_limit
+    return problem, record.data_revision, record.protocol.seed, record.gap, record.time_limit

@@ -13,6 +13,8 @@ from experiments.data.spec import DataSpec
 
 _WHITE = 255.0
 _FIRST_CODED_IMAGE = 5000  # so that dictionaries up to this size code the same images
+_MOST_DEVIATIONS = 6  # of a stock's return from its median
+_DEVIATION_PER_MAD = 1.4826  # of a Gaussian
 _DEFAULT_FILES = {
     "mnist-dictionary": "mnist.npz",
     "mnist": "mnist.npz",
@@ -73,7 +75,7 @@ def _build(spec: DataSpec, directory: Path, rng: np.random.Generator, count: int
             genes = _standardize(readers.read_design(path))
             return _hold_out_columns(genes[:, : count + spec.columns], np.arange(count))
         case "stocks":
-            returns = np.diff(np.log(readers.read_stock_prices()), axis=0)
+            returns = _clipped_returns(readers.read_stock_prices())
             return Dataset(returns, returns.mean(axis=1)[None])
         case "leukemia":
             X, labels = readers.read_table(path)
@@ -115,6 +117,14 @@ def _mnist(
         others = _sample(rng, np.setdiff1d(alike, np.concatenate(chosen)), count, "further images")
         return Dataset(X, mnist.train_images[others] / _WHITE)
     return Dataset(X, _sample(rng, mnist.test_images, count, "test images") / _WHITE)
+
+
+def _clipped_returns(prices: Float[np.ndarray, "days stocks"]) -> Float[np.ndarray, "n stocks"]:
+    """The prices are not adjusted for splits. The limits come from medians, which ignore those."""
+    returns = np.diff(np.log(prices), axis=0)
+    centre = np.median(returns, axis=0)
+    reach = _MOST_DEVIATIONS * _DEVIATION_PER_MAD * np.median(np.abs(returns - centre), axis=0)
+    return np.clip(returns, centre - reach, centre + reach)
 
 
 def _shrunk(

@@ -53,6 +53,7 @@ class Job(BaseModel):
 
     dataset: str
     data: DataSpec
+    data_revision: int = 1
     grid: Grid
     dtype: Dtype
     seed: int
@@ -96,6 +97,7 @@ def _job(config: PaperConfig, dataset: DatasetConfig, trial: int, task: Task) ->
     return Job(
         dataset=dataset.name,
         data=dataset.data,
+        data_revision=dataset.data.revision,
         grid=config.grid,
         dtype=config.dtype,
         seed=config.seed + trial,

@@ -17,10 +17,11 @@ from experiments.benchmark.contenders import CONTENDERS, Contender, is_peer
 from experiments.benchmark.peers.lars import lars_path
 from experiments.benchmark.problem import Solver, build_problem
 from experiments.benchmark.records import CaseRecord, Job, Outcome, Variant, read_records
+from experiments.benchmark.report import render_report
 from experiments.benchmark.targets import judge
 from experiments.benchmark.trips import with_ticks
 from experiments.config import ConfigError, load_config
-from experiments.data import DataSpec
+from experiments.data import DataSpec, readers
 from experiments.gaps import lasso_gaps, logistic_gaps
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("benchmark*.toml"))
@@ -298,6 +299,26 @@ def test_a_response_with_no_path_is_bad_data(tmp_path):
     outcome = read_records(tmp_path)["tiny"].outcomes[job.contender]
     assert outcome.status == "bad data"
     assert "orthogonal to every column" in outcome.message
+
+
+def test_a_record_of_unclipped_stocks_is_named_and_not_added_to(tmp_path, monkeypatch):
+    prices = np.random.default_rng(0).lognormal(size=(9, 4))
+    monkeypatch.setattr(readers, "read_stock_prices", lambda: prices)
+    monkeypatch.setattr(runner, "run_job", lambda job, source: Outcome(status="ok", times=[1]))
+    case = Case(name="tiny", data=DataSpec(kind="stocks"), contenders=["lars_path", "from-numpy"])
+
+    def run(*contenders):
+        runner.run_case(case, Protocol(), contenders, None, tmp_path)
+        return read_records(tmp_path)
+
+    run("lars_path")
+    stored = run("from-numpy")["tiny"]
+    assert list(stored.outcomes) == case.contenders
+    (tmp_path / "tiny.json").write_text(stored.model_dump_json(exclude={"data_revision"}))
+    assert "changed since these cases ran: tiny" in render_report([], read_records(tmp_path), "")
+    records = run("from-numpy")
+    assert list(records["tiny"].outcomes) == ["from-numpy"]
+    assert "changed since" not in render_report([], records, "")
 
 
 def test_time_limit_ends_the_worker(tmp_path):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import io, linalg, sparse
 from sklearn.datasets import dump_svmlight_file
 
-from experiments.data import DataError, DataSpec, MissingDataError, load_data
+from experiments.data import DataError, DataSpec, MissingDataError, load_data, readers
 
 
 @pytest.fixture
@@ -134,6 +134,18 @@ def test_expression_and_text_recipes(tmp_path, table):
     assert_array_equal(load_data(DataSpec(kind="pcmac"), tmp_path).X.toarray(), values)
     with pytest.raises(DataError, match="only 1 response"):
         load_data(DataSpec(kind="leukemia"), tmp_path, responses=2)
+
+
+def test_a_split_is_clipped_and_other_returns_are_kept(monkeypatch):
+    true = np.random.default_rng(0).normal(size=(1000, 3)) * [0.01, 0.01, 0.05]
+    prices = np.exp(np.cumsum(np.r_[np.zeros((1, 3)), true], axis=0))
+    prices[101:, 0] /= 2
+    prices[201:, 1] *= 10  # a reverse split
+    monkeypatch.setattr(readers, "read_stock_prices", lambda: prices)
+    X, y = load_data(DataSpec(kind="stocks"))
+    assert np.argwhere(~np.isclose(X, true)).tolist() == [[100, 0], [200, 1]]
+    assert_allclose([X[100, 0], X[200, 1]], [-0.06, 0.06], rtol=0.1)
+    assert_allclose(y, X.mean(axis=1))
 
 
 @pytest.mark.parametrize("file", ["own.npz", "own.svm"])

@@ -16,7 +16,7 @@ from experiments.paper.config import PaperConfig
 from experiments.paper.discards import count_discards
 from experiments.paper.jobs import plan_jobs
 from experiments.paper.problem import build_problem
-from experiments.paper.records import Record
+from experiments.paper.records import Record, read_record, record_path
 from experiments.paper.worker import measure
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -176,6 +176,16 @@ def test_libsvm_files_as_people_save_them(tmp_path, file, content):
     X, y = load_data(DataSpec(kind="own", file=file), tmp_path)
     assert_array_equal(X.toarray(), [[2, 0], [0, 3]])
     assert_array_equal(y, [1.5, -1])
+
+
+def test_a_trial_on_unclipped_stocks_is_not_resumed(tmp_path):
+    job, *_ = plan_jobs(PaperConfig(datasets=[{"name": "stocks", "data": {"kind": "stocks"}}]))
+    record, path = Record(job=job, status="ok"), record_path(job, tmp_path)
+    path.parent.mkdir(parents=True)
+    path.write_text(record.model_dump_json())
+    assert read_record(job, tmp_path) == record
+    path.write_text(record.model_dump_json(exclude={"job": {"data_revision"}}))
+    assert read_record(job, tmp_path) is None
 
 
 def test_wrong_discards_do_not_raise_the_rejection_ratio():
