@@ -17,12 +17,11 @@ from experiments.benchmark.contenders import CONTENDERS, Contender, is_peer
 from experiments.benchmark.peers.lars import lars_path
 from experiments.benchmark.problem import Solver, build_problem
 from experiments.benchmark.records import CaseRecord, Job, Outcome, Variant, read_records
+from experiments.benchmark.report import render_report
 from experiments.benchmark.targets import judge
-from experiments.benchmark.tolerance import loosest_passing
 from experiments.benchmark.trips import with_ticks
-from experiments.benchmark.variants import variants
 from experiments.config import ConfigError, load_config
-from experiments.data import DataSpec
+from experiments.data import DataSpec, readers
 from experiments.gaps import lasso_gaps, logistic_gaps
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("benchmark*.toml"))
@@ -74,7 +73,7 @@ def assert_solves(job):
     if find_spec(job.entry.package) is None:
         pytest.skip(f"{job.entry.package} is not installed")
     problem = problem_of(job)
-    for variant in variants(job.entry, problem):
+    for variant in runner.variants(job.entry, problem):
         outcome = worker.measure(job.model_copy(update={"variant": variant}), problem)
         assert outcome.status == "ok"
         if job.case.task not in ("stability", "stars", "intervals"):  # they return no single fit
@@ -189,6 +188,13 @@ def test_our_batches_pass_the_check(job):
     assert worker.measure(job, problem_of(job)).status == "ok"
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "status"), [("sasvi_jax", "inaccurate"), ("full-width", "ok")])
+def test_only_the_full_width_ignores_too_small_a_max_kept(name, status):
+    job = tiny_job("batch", name, solver="fista", fixed_steps=500, max_kept=1)
+    assert worker.measure(job, problem_of(job)).status == status
+
+
 @pytest.mark.parametrize("setting", ["no Gram", "Gram"])
 def test_lars_puts_back_the_columns_that_it_swaps(setting):
     # Far enough down the path that features leave it, too.
@@ -295,6 +301,26 @@ def test_a_response_with_no_path_is_bad_data(tmp_path):
     assert "orthogonal to every column" in outcome.message
 
 
+def test_a_record_of_unclipped_stocks_is_named_and_not_added_to(tmp_path, monkeypatch):
+    prices = np.random.default_rng(0).lognormal(size=(9, 4))
+    monkeypatch.setattr(readers, "read_stock_prices", lambda: prices)
+    monkeypatch.setattr(runner, "run_job", lambda job, source: Outcome(status="ok", times=[1]))
+    case = Case(name="tiny", data=DataSpec(kind="stocks"), contenders=["lars_path", "from-numpy"])
+
+    def run(*contenders):
+        runner.run_case(case, Protocol(), contenders, None, tmp_path)
+        return read_records(tmp_path)
+
+    run("lars_path")
+    stored = run("from-numpy")["tiny"]
+    assert list(stored.outcomes) == case.contenders
+    (tmp_path / "tiny.json").write_text(stored.model_dump_json(exclude={"data_revision"}))
+    assert "changed since these cases ran: tiny" in render_report([], read_records(tmp_path), "")
+    records = run("from-numpy")
+    assert list(records["tiny"].outcomes) == ["from-numpy"]
+    assert "changed since" not in render_report([], records, "")
+
+
 def test_time_limit_ends_the_worker(tmp_path):
     outcome = run_alone(tiny_job("logistic", "liblinear", time_limit=1e-6), tmp_path)
     assert (outcome.status, outcome.times, outcome.tolerance) == ("time limit", [], 1e-6)
@@ -302,8 +328,8 @@ def test_time_limit_ends_the_worker(tmp_path):
 
 @pytest.mark.parametrize("start", [1e-3, 1e-8, 1e-12])
 def test_tolerance_search_goes_either_way(start):
-    assert loosest_passing(lambda tolerance: tolerance < 5e-8, start) == 1e-8
-    assert loosest_passing(lambda tolerance: False, start) is None
+    assert worker.loosest_passing(lambda tolerance: tolerance < 5e-8, start) == 1e-8
+    assert worker.loosest_passing(lambda tolerance: False, start) is None
 
 
 def test_gaps_against_closed_forms():

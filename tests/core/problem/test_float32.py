@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from scipy import special
 
+import awkward_columns
 import reference
 import sasvi_jax as sj
 from checks import assert_converged
-from experiments import float32_stalls
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.equalities import with_equalities
@@ -21,7 +21,7 @@ from sasvi_jax.estimators import GroupLasso
 pytestmark = pytest.mark.optimized
 
 rng, f = np.random.default_rng, np.float32
-SHAPE = float32_stalls.SHAPES[0]
+SHAPE = awkward_columns.SHAPE
 LOSSES = {
     "squared": lambda y, linear: (y - linear) ** 2 / 2,
     "logistic": lambda y, linear: np.logaddexp(0, linear) - y * linear,
@@ -41,8 +41,8 @@ def relative_objective(loss, options, X, y, lam, coef, intercept):
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["lasso", "poisson"])
 def test_no_fit_of_the_sweep_stalls_and_no_gap_is_false(model):
-    (fit, options), loss = float32_stalls.MODELS[model], model if model in LOSSES else "squared"
-    for _, X, y, lam in float32_stalls.problems(model, SHAPE, seeds=3):
+    (fit, options), loss = awkward_columns.MODELS[model], model if model in LOSSES else "squared"
+    for _, X, y, lam in awkward_columns.problems(model, SHAPE, seeds=3):
         result = fit(X, y, lam, **options)
         assert_converged(result)
         best = fit(X.astype(float), y.astype(float), np.float64(lam), **options)
@@ -52,14 +52,14 @@ def test_no_fit_of_the_sweep_stalls_and_no_gap_is_false(model):
 
 @pytest.mark.slow
 def test_the_gap_of_given_coefficients_is_numpy_s_where_rounding_would_hide_it():
-    for _, X, y, lam in float32_stalls.problems("lasso", SHAPE, seeds=3):
+    for _, X, y, lam in awkward_columns.problems("lasso", SHAPE, seeds=3):
         coef = sj.lasso(X, y, lam).coef
         checked = reference.lasso_gaps(X, y, lam[None], coef[None])[0]
         assert sj.duality_gap(X, y, coef, lam) <= max(1e-4, 1.01 * checked)
 
 
 def test_a_stall_names_a_tolerance_that_is_met():
-    _, X, y, lam = next(float32_stalls.problems("lasso", SHAPE, seeds=1))
+    _, X, y, lam = next(awkward_columns.problems("lasso", SHAPE, seeds=1))
     with pytest.warns(sj.ConvergenceWarning, match="float32 cannot certify more") as caught:
         sj.lasso(X, y, lam, tol=1e-9)
     assert sj.lasso(

@@ -1,29 +1,18 @@
-"""How many small problems with awkward but ordinary columns float32 fails to certify.
+"""Small float32 problems with awkward but ordinary columns."""
 
-python -m experiments.float32_stalls
-"""
-
-import argparse
 import itertools
-import warnings
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 import sasvi_jax as sj
-from experiments.markdown import markdown_table
 
 KINDS = "correlated", "duplicated", "low rank", "binary", "badly scaled", "uncentred"
-SHAPES = (30, 63), (200, 40)
+SHAPE = 30, 63
 RATIOS = 0.1, 0.01, 0.001  # of λ to λ_max
 MODELS: dict[str, tuple[Any, dict[str, Any]]] = {
     "lasso": (sj.lasso, {}),
-    "intercept": (sj.lasso, {"fit_intercept": True}),
-    "elastic net": (sj.lasso, {"l1_ratio": 0.5}),
-    "logistic": (sj.logistic, {"fit_intercept": True}),
     "poisson": (sj.poisson, {"fit_intercept": True}),
 }
 
@@ -46,12 +35,10 @@ def design(kind: str, shape: tuple[int, int], rng: np.random.Generator) -> np.nd
 
 def response(model: str, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     signal = X[:, :4] @ rng.normal(size=4)
-    if model not in ("logistic", "poisson"):
+    if model == "lasso":
         return signal + signal.std() * 10 ** rng.uniform(-1.5, 0.5) * rng.normal(size=len(X))
     signal = (signal - signal.mean()) / signal.std()
-    if model == "poisson":
-        return rng.poisson(np.exp(1 + signal / 2))
-    return rng.random(len(X)) < special.expit(2 * signal)
+    return rng.poisson(np.exp(1 + signal / 2))
 
 
 def problems(model: str, shape: tuple[int, int], seeds: int) -> Iterator[tuple[str, Any, Any, Any]]:
@@ -63,26 +50,5 @@ def problems(model: str, shape: tuple[int, int], seeds: int) -> Iterator[tuple[s
         y = response(model, X, rng).astype(float)
         largest = np.abs((y - options.get("fit_intercept", 0) * y.mean()) @ X).max()
         for ratio in RATIOS:
-            lam = np.float32(largest * ratio / options.get("l1_ratio", 1))
+            lam = np.float32(largest * ratio)
             yield kind, X.astype(np.float32), y.astype(np.float32), lam
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", sj.ConvergenceWarning)
-    failed: Counter[tuple[str, str]] = Counter()
-    for model, shape in itertools.product(arguments.models, SHAPES):
-        fit, options = MODELS[model]
-        for kind, X, y, lam in problems(model, shape, arguments.seeds):
-            failed[model, kind] += not fit(X, y, lam, **options).converged
-    rows = ([model, *(str(failed[model, kind]) for kind in KINDS)] for model in arguments.models)
-    print(markdown_table(["model", *KINDS], rows))
-    total = len(failed) * len(SHAPES) * len(RATIOS) * arguments.seeds
-    print(f"\n{failed.total()} of {total} fits did not converge ({failed.total() / total:.1%}).")
-
-
-if __name__ == "__main__":
-    main()
