@@ -35,7 +35,8 @@ from sasvi_jax._lanes.collectives import Shards
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.numerics import cast
-from sasvi_jax._runtime.program import program, runs_on_cpu
+from sasvi_jax._runtime.devices import target_of
+from sasvi_jax._runtime.program import program
 from sasvi_jax._runtime.transfer import own_copy
 
 __all__ = ["path_over_features", "paths_over_responses"]
@@ -102,7 +103,7 @@ def paths_over_responses(
     else:
         lambdas = check_lambdas(lambdas, data)
     responses = _spread(cast(Y, dtype), mesh, along, shards, "edge")
-    settings = replace(settings, only_cpu=runs_on_cpu(responses))  # the mesh decides
+    settings = replace(settings, target=target_of(responses))  # the mesh decides
     result = _fit_responses(data, responses, lambdas, settings, mesh=mesh, along=along)
     result = jax.tree.map(lambda field: _trim(field, len(Y), 0, mesh), result)
     report_status(data, result.status, result.gap, settings, stacklevel=2)
@@ -156,7 +157,7 @@ def path_over_features(
     if weight is not None:
         weight = _spread(weight, mesh, PartitionSpec(shards.axis), shards, "constant")
     spread = Data(DenseDesign(matrix), data.y, replace(data.model, penalty_weight=weight))
-    settings = replace(settings, only_cpu=runs_on_cpu(matrix))  # the mesh decides
+    settings = replace(settings, target=target_of(matrix))  # the mesh decides
     result = _fit_features(spread, lambdas, settings, mesh=mesh, shards=shards)
     result = result._replace(
         coef=_trim(result.coef, columns, 1, mesh), n_kept=jnp.minimum(result.n_kept, columns)

@@ -4,7 +4,7 @@ import gc
 
 import jax
 
-from sasvi_jax._runtime.machine import share_of_memory_maps
+from sasvi_jax._runtime.memory import share_of_memory_maps
 
 
 def make_room_for_programs():

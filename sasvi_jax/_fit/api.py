@@ -20,6 +20,21 @@ from sasvi_jax._inputs.options import (
 from sasvi_jax._inputs.settings import MAX_STEPS, check_lambdas, check_settings
 
 
+def _fit_model(loss: str, arguments: dict[str, Any]) -> Any:
+    """The body of all eight functions, each of which passes its own `arguments` by name."""
+    given = dict(arguments)
+    X, y = given.pop("X"), given.pop("Y" if loss == "multitask" else "y")
+    model = given.pop("model") | ({"offset": given.pop("offset")} if loss == "poisson" else {})
+    data = check_data(X, y, model, loss)
+    if "lam" in given:
+        lambdas: Any = positive_array("lam", given.pop("lam"), (), data.y.dtype)
+        given["warm_start"] = as_guess(given["warm_start"])
+    else:
+        lambdas = check_lambdas(given.pop("lambdas"), data)
+    settings = check_settings(data, **given)  # all that is left steers the solver
+    return run_fit(data, lambdas, settings, fitted_model(loss, model))
+
+
 @overload
 def lasso_path(
     X: Any, y: Any, lambdas: Any = None, *, max_nonzero: None = None, **options: Unpack[PathOptions]
@@ -94,20 +109,7 @@ def lasso_path(
         >>> lasso_path([[1.0, 0.0], [0.0, 1.0]], [3.0, 1.0], [2.0, 0.5]).coef.tolist()
         [[1.0, 0.0], [2.5, 0.5]]
     """
-    data = check_data(X, y, model)
-    settings = check_settings(
-        data,
-        rule,
-        solver,
-        tol,
-        max_steps,
-        max_nonzero,
-        fixed_steps=fixed_steps,
-        max_kept=max_kept,
-        max_features=max_features,
-        fallback=fallback,
-    )
-    return run_fit(data, check_lambdas(lambdas, data), settings, fitted_model("squared", model))
+    return _fit_model("squared", locals())
 
 
 @overload
@@ -155,21 +157,7 @@ def lasso(
     Returns:
         A `PathResult` or a `CompactResult`, without the axis over λ.
     """
-    data = check_data(X, y, model)
-    settings = check_settings(
-        data,
-        rule,
-        solver,
-        tol,
-        max_steps,
-        max_nonzero,
-        as_guess(warm_start),
-        fixed_steps=fixed_steps,
-        max_kept=max_kept,
-        fallback=fallback,
-    )
-    lam = positive_array("lam", lam, (), data.y.dtype)
-    return run_fit(data, lam, settings, fitted_model("squared", model))
+    return _fit_model("squared", locals())
 
 
 @overload
@@ -216,20 +204,7 @@ def logistic_path(
     Returns:
         A `PathResult` with a row for each λ, or a `CompactResult` if `max_nonzero` is given.
     """
-    data = check_data(X, y, model, "logistic")
-    settings = check_settings(
-        data,
-        rule,
-        solver,
-        tol,
-        max_steps,
-        max_nonzero,
-        fixed_steps=fixed_steps,
-        max_kept=max_kept,
-        max_features=max_features,
-        fallback=fallback,
-    )
-    return run_fit(data, check_lambdas(lambdas, data), settings, fitted_model("logistic", model))
+    return _fit_model("logistic", locals())
 
 
 @overload
@@ -276,21 +251,7 @@ def logistic(
     Returns:
         A `PathResult` or a `CompactResult`, without the axis over λ.
     """
-    data = check_data(X, y, model, "logistic")
-    settings = check_settings(
-        data,
-        rule,
-        solver,
-        tol,
-        max_steps,
-        max_nonzero,
-        as_guess(warm_start),
-        fixed_steps=fixed_steps,
-        max_kept=max_kept,
-        fallback=fallback,
-    )
-    lam = positive_array("lam", lam, (), data.y.dtype)
-    return run_fit(data, lam, settings, fitted_model("logistic", model))
+    return _fit_model("logistic", locals())
 
 
 @overload
@@ -354,21 +315,7 @@ def poisson_path(
     Returns:
         A `PathResult` with a row for each λ, or a `CompactResult` if `max_nonzero` is given.
     """
-    options = {**model, "offset": offset}
-    data = check_data(X, y, options, "poisson")
-    settings = check_settings(
-        data,
-        rule,
-        solver,
-        tol,
-        max_steps,
-        max_nonzero,
-        fixed_steps=fixed_steps,
-        max_kept=max_kept,
-        max_features=max_features,
-        fallback=fallback,
-    )
-    return run_fit(data, check_lambdas(lambdas, data), settings, fitted_model("poisson", options))
+    return _fit_model("poisson", locals())
 
 
 @overload
@@ -429,22 +376,7 @@ def poisson(
     Returns:
         A `PathResult` or a `CompactResult`, without the axis over λ.
     """
-    options = {**model, "offset": offset}
-    data = check_data(X, y, options, "poisson")
-    settings = check_settings(
-        data,
-        rule,
-        solver,
-        tol,
-        max_steps,
-        max_nonzero,
-        as_guess(warm_start),
-        fixed_steps=fixed_steps,
-        max_kept=max_kept,
-        fallback=fallback,
-    )
-    lam = positive_array("lam", lam, (), data.y.dtype)
-    return run_fit(data, lam, settings, fitted_model("poisson", options))
+    return _fit_model("poisson", locals())
 
 
 def multitask_lasso_path(
@@ -483,19 +415,7 @@ def multitask_lasso_path(
     Returns:
         A `PathResult` whose `coef` has shape (L, p, T), and whose `intercept` has shape (L, T).
     """
-    data = check_data(X, Y, model, "multitask")
-    settings = check_settings(
-        data,
-        rule,
-        solver,
-        tol,
-        max_steps,
-        fixed_steps=fixed_steps,
-        max_kept=max_kept,
-        max_features=max_features,
-        fallback=fallback,
-    )
-    return run_fit(data, check_lambdas(lambdas, data), settings, fitted_model("multitask", model))
+    return _fit_model("multitask", locals())
 
 
 def multitask_lasso(
@@ -532,18 +452,4 @@ def multitask_lasso(
     Returns:
         A `PathResult` whose `coef` has shape (p, T).
     """
-    data = check_data(X, Y, model, "multitask")
-    settings = check_settings(
-        data,
-        rule,
-        solver,
-        tol,
-        max_steps,
-        None,
-        as_guess(warm_start),
-        fixed_steps=fixed_steps,
-        max_kept=max_kept,
-        fallback=fallback,
-    )
-    lam = positive_array("lam", lam, (), data.y.dtype)
-    return run_fit(data, lam, settings, fitted_model("multitask", model))
+    return _fit_model("multitask", locals())

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from sasvi_jax._derivative.implicit import differentiable_path
@@ -15,7 +16,6 @@ from sasvi_jax._path.solution import Attempt, blank_attempt
 from sasvi_jax._path.solve import fallback, first_stage
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._runtime.jax_internals import is_eager_but_for_vmap
-from sasvi_jax._runtime.reuse import awaited
 
 Result = TypeVar("Result")
 
@@ -32,7 +32,7 @@ def with_fallback(run: Callable[..., tuple[Result, Any]], settings: Settings) ->
     if not (is_eager_but_for_vmap() and settings.has_fallback):
         return run(None, is_split=False)[0]
     outputs, is_left = run(None, is_split=True)
-    return run(outputs, is_split=True)[0] if awaited(is_left) else outputs
+    return run(outputs, is_split=True)[0] if np.asarray(is_left) else outputs
 
 
 def attempt(

@@ -8,7 +8,9 @@ import jax
 
 from sasvi_jax._fit.diagnosis import report_batch
 from sasvi_jax._inputs.arrays import static_count, static_flag
-from sasvi_jax._runtime.threads import map_on_threads
+from sasvi_jax._runtime.batched.arguments import Call
+from sasvi_jax._runtime.batched.plan import Wishes
+from sasvi_jax._runtime.batched.run import map_in_chunks
 
 Result = TypeVar("Result")
 
@@ -29,9 +31,9 @@ def batched(
     transformation, and for sharded arguments, this is `jax.vmap` itself.
 
     Args:
-        function: any function that `jax.vmap` accepts. It is traced once for each chunk, and may
-            be traced once more as far as its first fit, whose shapes decide the chunks' size. It
-            must not change an array that it has passed to a fit, since the chunks share those.
+        function: any function that `jax.vmap` accepts. It is traced once for its shapes, as by
+            `jax.eval_shape`, and then once for each chunk. It must not keep a JAX array from one
+            call to the next, nor change an array that it has passed to a fit.
         in_axes: the mapped axis of each argument, as in `jax.vmap`.
         chunk_size: the number of problems in a chunk. If it is given, a new batch size compiles
             nothing; above both 4,096 and the batch's size, it makes one chunk of the batch. The
@@ -58,8 +60,8 @@ def batched(
 
     @wraps(function)
     def call(*positional: Any, **keywords: Any) -> Result:
-        arguments = positional, keywords
-        result = map_on_threads(function, in_axes, arguments, chunk_size, workers, progress)
+        whole = Call(function, in_axes, (positional, keywords))
+        result = map_in_chunks(whole, Wishes(chunk_size, workers), progress)
         report_batch(result, stacklevel=2)
         return result
 

@@ -15,6 +15,7 @@ from sasvi_jax._fit.intercept import with_callers_intercept
 from sasvi_jax._fit.result import CompactResult, PathResult, Status, with_model
 from sasvi_jax._fit.shared_design import with_shared_design
 from sasvi_jax._fit.stopping import held_from_the_stop
+from sasvi_jax._inputs.cost import checked_cost
 from sasvi_jax._inputs.fitted import FittedModel
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._lanes.collectives import Shards
@@ -25,15 +26,17 @@ from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.optimality import is_met
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.units import Units
+from sasvi_jax._runtime.batched.cost import is_planning, planned_fit
+from sasvi_jax._runtime.devices import target_of
 from sasvi_jax._runtime.jax_internals import is_eager_but_for_vmap
-from sasvi_jax._runtime.program import program, runs_on_cpu
+from sasvi_jax._runtime.program import program
 
 
 def run_fit(data: Data, lambdas: Any, settings: Settings, model: FittedModel | None = None) -> Any:
     if settings.fixed_steps and lambdas is None and data.model.may_have_unpenalised:
         raise ValueError("fixed_steps needs lambdas if a penalty_weight may be 0: see lambda_grid")
     result = fit(data, lambdas, settings)
-    report_status(data, result.status, result.gap, settings, stacklevel=3, n_kept=result.n_kept)
+    report_status(data, result.status, result.gap, settings, stacklevel=4, n_kept=result.n_kept)
     return with_model(result, model)
 
 
@@ -45,10 +48,27 @@ def fit(
 ) -> Any:
     """For checked arguments. It neither warns nor raises."""
     length = DEFAULT_LENGTH if lambdas is None else lambdas.size
+    cost = checked_cost(data, length, settings)
+    if is_planning():
+        shape = (length,) if lambdas is None else lambdas.shape
+        return planned_fit(cost, _types_of_result(data, shape, settings), (data, lambdas, settings))
     if is_eager_but_for_vmap():  # a λ that is committed to a device also decides where the fit runs
-        settings = replace(settings, only_cpu=runs_on_cpu(data, lambdas, settings))
+        settings = replace(settings, target=target_of(data, lambdas, settings))
     run = partial(_fit, with_shared_design(data, settings, length), lambdas, settings)
     return with_fallback(partial(run, shards=shards), settings).result
+
+
+def _types_of_result(data: Data, shape: tuple[int, ...], settings: Settings) -> Any:
+    """`shape` is that of the λ's."""
+
+    def of(dtype: Any, *own: int) -> Any:
+        return jax.ShapeDtypeStruct((*shape, *own), dtype)
+
+    real, count, (width, *tasks) = data.y.dtype, of(jnp.int32), data.coef_shape
+    rest = of(real, *tasks), of(real), of(bool), count, count, count
+    if (places := settings.max_nonzero) is None:
+        return PathResult(of(real), of(real, width, *tasks), *rest)
+    return CompactResult(of(real), of(jnp.int32, places), of(real, places), *rest, width)
 
 
 @partial(program, static=("is_split", "shards"))

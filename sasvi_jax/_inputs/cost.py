@@ -3,7 +3,7 @@
 from sasvi_jax._inputs.arrays import is_concrete
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._problem.data import Data
-from sasvi_jax._runtime.chunk_context import LaneCost, report_cost
+from sasvi_jax._runtime.batched.cost import LaneCost
 from sasvi_jax._runtime.memory import require_memory
 
 _REPORT_BYTES = 25  # of each λ, beside its coefficients
@@ -12,11 +12,8 @@ _SECONDS, _SECONDS_PER_ENTRY = 1e-5, 1.5e-10
 _HARDER = 10  # any other model or solver takes about this many times as long
 
 
-def announce_fit(data: Data, length: int, settings: Settings, folds: int = 0) -> None:
-    """Before `length` λ's are solved, once or for each fold.
-
-    It refuses a result that cannot fit, and lets a surrounding `batched` size its chunks.
-    """
+def checked_cost(data: Data, length: int, settings: Settings, folds: int = 0) -> LaneCost:
+    """Of `length` λ's, solved once or for each fold. It refuses a result that cannot fit."""
     (rows, columns), model, itemsize = data.design.shape, data.model, data.y.dtype.itemsize
     tasks, places = data.y.size // rows, settings.max_nonzero
     row_bytes = places * (itemsize + 4) if places else columns * tasks * itemsize
@@ -33,4 +30,4 @@ def announce_fit(data: Data, length: int, settings: Settings, folds: int = 0) ->
     # A lane with an X of its own shares no product.
     is_easy = is_plain and settings.solver == "auto" and is_concrete(data.design)
     seconds = (_SECONDS + _SECONDS_PER_ENTRY * data.design.entries * tasks) * length * max(folds, 1)
-    report_cost(LaneCost(seconds if is_easy else _HARDER * seconds, result_bytes))
+    return LaneCost(seconds if is_easy else _HARDER * seconds, result_bytes)

@@ -19,8 +19,7 @@ from sasvi_jax._problem.data import Data, Design, Model
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.numerics import cast
 from sasvi_jax._problem.sparse import SparseDesign
-from sasvi_jax._runtime.chunk_context import once
-from sasvi_jax._runtime.reuse import reused
+from sasvi_jax._runtime.memo import once
 
 
 def check_data(X: Any, y: Any, options: Mapping[str, Any], loss: str = "squared") -> Data:
@@ -55,7 +54,7 @@ def _design_and_model(
 def check_design_values(design: Design) -> None:
     values = design.matrix if isinstance(design, DenseDesign) else design.values
     if is_concrete(values):
-        reused("finite", (values,), lambda: require_finite("X", values))
+        once("finite", (values,), lambda: require_finite("X", values))
 
 
 def check_estimate(data: Data, coef: Any, **lambdas: Any) -> tuple[Any, ...]:

@@ -27,8 +27,7 @@ from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.sparse import SparseDesign
-from sasvi_jax._runtime.machine import default_device
-from sasvi_jax._runtime.program import runs_on_cpu
+from sasvi_jax._runtime.devices import Target, target_of
 
 MAX_STEPS = 100_000
 _DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-4}
@@ -39,7 +38,7 @@ _PADDED_PLACES = 1024  # up to here a compact result has the places asked for, e
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Settings:
-    """What the caller has chosen. No stage keeps its state here."""
+    """What the caller has chosen, and where it will run. No stage keeps its state here."""
 
     tol: Scalar
     max_steps: Int[Array, ""]
@@ -50,10 +49,10 @@ class Settings:
     fixed_steps: int | None = static(default=None)
     max_features: int | None = static(default=None)
     max_kept: int | None = static(default=None)
-    may_pool: bool = static(default=False)  # else the scan reads X at every λ, as in the paper
-    own_rule: Callable | None = static(default=None)
-    only_cpu: bool = static(default=False)  # no other platform needs a branch
+    own_rule: Callable | None = static(default=None)  # `rule` then repairs it
     fallback: bool = static(default=True)
+    may_pool: bool = static(default=True)  # else the scan reads X at every λ, as in the paper
+    target: Target = static(default=Target())
 
     @property
     def has_fallback(self) -> bool:
@@ -112,8 +111,7 @@ def check_settings(
         max_features=max_features,
         max_kept=max_kept,
         own_rule=own_rule,
-        may_pool=default_device().platform == "cpu",  # elsewhere a pass over X is cheap
-        only_cpu=runs_on_cpu(data, tol, steps, warm_start),
+        target=target_of(data, tol, steps, warm_start),
         fallback=static_flag("fallback", fallback),
     )
 

@@ -34,7 +34,7 @@ def _plan(is_whole: bool, batch: Batch[PathInputs]) -> PartialPath:
     is_alike = routes[True] == routes[False] and not routes[True][0].reads_gram
     one_trace = batch.size == 1 and is_alike
     run = partial(_run_stages, routes, is_whole)
-    return on_backend(run, batch, only_cpu=settings.only_cpu, one_trace=one_trace)
+    return on_backend(run, batch, only_cpu=settings.target.only_cpu, one_trace=one_trace)
 
 
 def _run_stages(

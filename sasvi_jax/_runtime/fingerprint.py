@@ -6,7 +6,6 @@ Values are written out in full, by type. What has no exact description has no ke
 import dataclasses
 import hashlib
 import os
-import platform
 import sys
 from enum import Enum
 from functools import cache
@@ -20,9 +19,9 @@ import numpy as np
 from jax.extend.backend import get_compile_options
 from jax.sharding import AbstractMesh, Sharding
 from jax.tree_util import PyTreeDef
+from joblib import cpu_count
 
-from sasvi_jax._runtime.jax_internals import traced_settings
-from sasvi_jax._runtime.machine import processor, usable_cores
+from sasvi_jax._runtime.jax_internals import processor_fingerprint, traced_settings
 
 _VARIABLES = "XLA_FLAGS", "LIBTPU_INIT_ARGS", "NPROC", "PJRT_NPROC", "SASVI_JAX_CPU_KERNELS"
 _WITHOUT_EFFECT = (
@@ -91,7 +90,8 @@ def _described_of_jax(value: Any) -> Any:
         return type(value).__name__, *map(_described, value.device_set), value.memory_kind
     if isinstance(value, jax.Device):
         build = value.client.platform_version, str(getattr(value, "compute_capability", ""))
-        return "device", value.platform, value.device_kind, value.id, *build
+        processor = processor_fingerprint(value) if value.platform == "cpu" else None
+        return "device", value.platform, value.device_kind, value.id, processor, *build
     if isinstance(value, AbstractMesh) and value.empty:
         return ("no mesh",)
     raise _IndescribableError
@@ -116,7 +116,7 @@ def _installation() -> tuple[Any, ...]:
     # XLA reads its flags once, so the variable alone may no longer show them.
     flags = get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString()
     versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
-    return *versions, platform.machine(), processor(), usable_cores(), flags
+    return *versions, cpu_count(), flags
 
 
 def _stamps() -> list[tuple[int, int]] | None:

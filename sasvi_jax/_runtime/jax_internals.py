@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax._src import config, core, mesh
 from jax._src.interpreters import batching, mlir, partial_eval
+from jax._src.lib import xla_client
 
 Axes = tuple[int | None, ...]
 
@@ -33,12 +34,9 @@ def is_eager_but_for_vmap() -> bool:
     return isinstance(trace, core.EvalTrace)
 
 
-def lanes_of_vmaps() -> int:
-    """Of the `vmap`s that lie around the call with no other transformation between."""
-    trace, lanes = core.trace_ctx.trace, 1
-    while isinstance(trace, batching.BatchTrace):
-        trace, lanes = trace.parent_trace, lanes * trace.axis_data.size
-    return lanes
+def has_axis(name: str) -> bool:
+    """Whether a transformation around the call has an axis of this name."""
+    return core.get_axis_env().axis_exists(name)
 
 
 def in_plain_vmap() -> bool:
@@ -120,6 +118,11 @@ def trace_context() -> Hashable:
 def traced_settings() -> tuple[Any, ...]:
     """`trace_context` without the names of the `vmap`s around the call."""
     return tuple(part for part in config.trace_context() if not isinstance(part, core.AxisEnv))
+
+
+def processor_fingerprint(device: Any) -> int:
+    """Of the model and the instructions that XLA compiles for, as in the key of JAX's own cache."""
+    return xla_client.get_topology_for_devices([device]).fingerprint()
 
 
 def no_persistent_cache_entry() -> AbstractContextManager[None]:

@@ -1,10 +1,13 @@
-"""Refuses at once what would otherwise fill the memory first."""
+"""The memory that there is, and the refusal of what would otherwise fill it first."""
 
+import math
+from pathlib import Path
 from typing import Any
 
 import jax
+import psutil
 
-from sasvi_jax._runtime.machine import default_device, device_memory, host_memory
+from sasvi_jax._runtime.devices import default_device
 
 _ALWAYS_FITS = 2**26
 
@@ -22,7 +25,7 @@ def require_memory(needed: Any, request: str, remedy: str, *, on_host: bool = Fa
     if jax.export.is_symbolic_dim(needed) or needed <= _ALWAYS_FITS:
         return
     if on_host or (device := default_device()).platform == "cpu":
-        room, place = host_memory(), "to this process"
+        room, place = host_memory(), "on this machine"
     else:
         room, place = device_memory(device), f"on {device}"
     room *= 1 if on_host else max(jax.sharding.get_abstract_mesh().size, 1)
@@ -31,6 +34,22 @@ def require_memory(needed: Any, request: str, remedy: str, *, on_host: bool = Fa
             f"{request} needs at least {_in_words(needed)} ({int(needed):,} bytes), but only "
             f"{_in_words(room)} of memory is available {place}; {remedy}"
         )
+
+
+def host_memory() -> float:
+    return psutil.virtual_memory().total + psutil.swap_memory().total
+
+
+def device_memory(device: Any) -> float:
+    """All that JAX may allocate on an accelerator. It is infinite if the device does not say."""
+    return (device.memory_stats() or {}).get("bytes_limit") or math.inf
+
+
+def share_of_memory_maps() -> float:
+    """Of those that Linux allows a process. Other systems set no such limit."""
+    if not (limit := Path("/proc/sys/vm/max_map_count")).exists():
+        return 0
+    return Path("/proc/self/maps").read_bytes().count(b"\n") / int(limit.read_text())
 
 
 def _in_words(count: float) -> str:

@@ -17,12 +17,11 @@ import jax
 from jax.extend.backend import register_backend_cache
 
 from sasvi_jax._runtime import store
-from sasvi_jax._runtime.chunk_context import chunk_device
 from sasvi_jax._runtime.compiler_options import compiler_options
+from sasvi_jax._runtime.devices import default_device
 from sasvi_jax._runtime.fingerprint import fingerprint, is_describable
 from sasvi_jax._runtime.jax_internals import (
     Axes,
-    arrays_within,
     as_lanes,
     in_plain_vmap,
     is_eager,
@@ -32,7 +31,7 @@ from sasvi_jax._runtime.jax_internals import (
     trace_context,
     whole_batch,
 )
-from sasvi_jax._runtime.machine import default_device, share_of_memory_maps
+from sasvi_jax._runtime.memory import share_of_memory_maps
 from sasvi_jax._runtime.tracing import tracing_context, vmap_unbroadcast
 from sasvi_jax._runtime.transfer import as_arguments, wait_until_read
 
@@ -55,15 +54,6 @@ def program(function: Function, static: tuple[str, ...] = ()) -> Function:
         return jax.tree.unflatten(layout.structure, outputs)
 
     return call  # type: ignore[return-value]
-
-
-def runs_on_cpu(*arguments: Any) -> bool:
-    """Whether a program of these is sure to run now on a CPU, and so needs no other branch."""
-    if not is_eager_but_for_vmap():
-        return False
-    arrays = (array for leaf in jax.tree.leaves(arguments) for array in arrays_within(leaf))
-    homes = (next(iter(x.devices())) for x in arrays if isinstance(x, jax.Array) and x.committed)
-    return (chunk_device() or next(homes, None) or default_device()).platform == "cpu"
 
 
 class _Call(NamedTuple):

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from sasvi_jax._runtime.chunk_context import chunk_device, once
 from sasvi_jax._runtime.jax_internals import arrays_within, is_eager, is_eager_but_for_vmap
+from sasvi_jax._runtime.memo import chunk_device, once
 
 _ALIGNMENT = 64  # JAX on a CPU takes a buffer as it is only at this alignment
 _LARGE_BYTES = 2**20

@@ -20,6 +20,7 @@ from sasvi_jax._fit.result import (
 from sasvi_jax._fit.run import as_result
 from sasvi_jax._fit.shared_design import with_shared_design
 from sasvi_jax._inputs.arrays import positive_array, require
+from sasvi_jax._inputs.cost import checked_cost
 from sasvi_jax._inputs.data import check_data, check_design_values
 from sasvi_jax._inputs.fitted import DEFAULT_LOSS, as_fitted
 from sasvi_jax._inputs.options import LossName, ModelOptions
@@ -29,10 +30,11 @@ from sasvi_jax._path.inputs import PathEnd, Request
 from sasvi_jax._path.solution import Attempt
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
+from sasvi_jax._runtime.batched.cost import is_planning, planned_fit
 from sasvi_jax._runtime.program import program
 from sasvi_jax._selection.criteria_values import Criteria, criteria_of
 from sasvi_jax._selection.fold_scores import row_weights
-from sasvi_jax._selection.search import TRIP_LENGTH, Found, Search, Trip, search_down
+from sasvi_jax._selection.search import LENGTH, TRIP_LENGTH, Found, Search, Trip, search_down
 from sasvi_jax._selection.search_end import Curve, Outlook, look_ahead, rounding_share
 
 _MARGIN = 10  # of AIC, beyond which a model is commonly taken to be ruled out
@@ -118,6 +120,9 @@ def information_criteria(
         require("sample_weight", weight, lambda w: w.sum() > 2, wanted)
     if result is None:
         settings = check_settings(data, tol=tol, max_steps=max_steps)
+        cost = checked_cost(data, TRIP_LENGTH, settings)
+        if is_planning():
+            return planned_fit(cost, _types_of_search(data.y.dtype), (data, noise_variance))
         given = _Given(with_shared_design(data, settings, TRIP_LENGTH), settings, noise_variance)
         found, criteria = with_fallback(partial(_searched, given), settings)
         report_status(data, found.rows.status, found.rows.gap, settings, stacklevel=2)
@@ -128,6 +133,12 @@ def information_criteria(
         raise ValueError(f"X must have {width} columns, as in the fit, not {data.design.shape[1]}")
     status_to_heed(result)
     return _of_a_path(data, with_model(result, None), noise_variance)
+
+
+def _types_of_search(dtype: Any) -> InformationCriteria:
+    of: Any = jax.ShapeDtypeStruct
+    curve, index = of((LENGTH,), dtype), of((), jnp.result_type(int))
+    return InformationCriteria(curve, curve, curve, index, index, curve, of((LENGTH,), bool))
 
 
 @program

@@ -16,7 +16,7 @@ from sasvi_jax._fit.grid_ends import falls_beyond
 from sasvi_jax._fit.status import Status
 from sasvi_jax._fit.summary import summary
 from sasvi_jax._inputs.arrays import is_concrete
-from sasvi_jax._inputs.cost import announce_fit
+from sasvi_jax._inputs.cost import checked_cost
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.folds import check_folds
 from sasvi_jax._inputs.options import (
@@ -32,6 +32,7 @@ from sasvi_jax._lanes.products import dot
 from sasvi_jax._path.inputs import PathEnd
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.numerics import safe_divide, safe_sqrt
+from sasvi_jax._runtime.batched.cost import is_planning, planned_fit
 from sasvi_jax._runtime.program import program
 from sasvi_jax._selection.fold_scores import (
     Scores,
@@ -41,7 +42,7 @@ from sasvi_jax._selection.fold_scores import (
     score_folds,
     validation_of,
 )
-from sasvi_jax._selection.search import TRIP_LENGTH, Found, Search, Trip, search_down
+from sasvi_jax._selection.search import LENGTH, TRIP_LENGTH, Found, Search, Trip, search_down
 from sasvi_jax._selection.search_end import Curve, held_out_curve
 
 
@@ -120,7 +121,14 @@ def cross_validate(
     data = check_data(X, y, model, loss)
     settings = check_settings(data, rule, solver, tol, max_steps)
     folds, lambdas = check_folds(folds, X, data), check_lambdas(lambdas, data)
-    announce_fit(data, TRIP_LENGTH if lambdas is None else lambdas.size, settings, len(folds[0]))
+    cost = checked_cost(
+        data, TRIP_LENGTH if lambdas is None else lambdas.size, settings, len(folds[0])
+    )
+    if is_planning():
+        types = _types_of_result(
+            len(folds[0]), LENGTH if lambdas is None else lambdas.size, data.y.dtype
+        )
+        return planned_fit(cost, types, (data, folds, lambdas, settings))
     validation, held_out = validation_of(data, settings, folds), most_held_out(folds[1])
     outcome, result = with_fallback(
         partial(_cross_validate, validation, lambdas, held_out=held_out), settings
@@ -129,6 +137,13 @@ def cross_validate(
     if is_concrete(result) and (message := _beyond_the_grid(data, result, lambdas is None)):
         warnings.warn(message, stacklevel=2)
     return result
+
+
+def _types_of_result(folds: int, length: int, dtype: Any) -> CrossValidation:
+    of: Any = jax.ShapeDtypeStruct
+    table, curve, lam = of((folds, length), dtype), of((length,), dtype), of((), dtype)
+    index, flags = of((), jnp.result_type(int)), of(table.shape, bool)
+    return CrossValidation(curve, table, curve, curve, index, index, lam, lam, table, flags)
 
 
 @partial(program, static=("is_split", "held_out"))

@@ -30,7 +30,6 @@ from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import row_sum
 from sasvi_jax._problem.units import Units
-from sasvi_jax._runtime.machine import default_device
 from sasvi_jax._runtime.program import program
 from sasvi_jax._runtime.tracing import explicit_mesh
 from sasvi_jax._selection.search_end import Outlook, look_ahead
@@ -104,7 +103,7 @@ def score_folds(
     train, test = validation.train * weight[None], validation.test * weight[None]
 
     items = _Fold(train, test, jax.vmap(row_sum)(train) / row_sum(weight))
-    is_cpu = settings.only_cpu or default_device().platform == "cpu"
+    is_cpu = settings.target.only_cpu or settings.target.default_is_cpu
     lanes = lanes_that_share((data.design, items))
     work = Workload(settings.solver, grid.size, lanes, is_cpu=is_cpu)
     in_turn = builds_gram_per_fold(data, work) and explicit_mesh(data) is None

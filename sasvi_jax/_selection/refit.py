@@ -12,7 +12,7 @@ from sasvi_jax._fit.diagnosis import report_refit
 from sasvi_jax._fit.result import CompactResult, PathResult, Status, status_to_heed, with_model
 from sasvi_jax._fit.run import fit
 from sasvi_jax._inputs.arrays import require, shaped_array
-from sasvi_jax._inputs.cost import announce_fit
+from sasvi_jax._inputs.cost import checked_cost
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.fitted import DEFAULT_LOSS, as_fitted, changed_model
 from sasvi_jax._inputs.options import LossName, ModelOptions
@@ -24,6 +24,7 @@ from sasvi_jax._problem.iterate import evaluate
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon
 from sasvi_jax._problem.penalty import L1Penalty
+from sasvi_jax._runtime.batched.cost import is_planning, planned_fit
 from sasvi_jax._runtime.program import program
 
 Result = TypeVar("Result", PathResult, CompactResult)
@@ -80,7 +81,9 @@ def refit(
     require("gamma", gamma, lambda share: 0 <= share <= 1, "lie in [0, 1]")
     status_to_heed(result)
     settings = check_settings(data, rule="none")
-    announce_fit(data, result.lambdas.size, settings)
+    cost = checked_cost(data, result.lambdas.size, settings)
+    if is_planning():
+        return planned_fit(cost, result, (data, result, gamma))
     relaxed = _refit(_without_penalty(data), with_model(result, None), gamma, settings)
     report_refit(data, relaxed.status, result.status, stacklevel=2)
     if result.model is None:

@@ -16,6 +16,7 @@ a dependent column displaces another one and never divides by zero. That other o
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -75,6 +76,21 @@ class _State(NamedTuple):
     trips: Int[Array, ""]
 
 
+class _Direction(NamedTuple):
+    """The way to the face's minimiser, once one feature has left or entered."""
+
+    here: Bool[Array, " k"]  # that feature, if the step has one
+    column: Small  # its column of the tableau
+    is_pivot: Bool[Array, ""]  # else the step only moves
+    leaves: Bool[Array, ""]
+    is_inherited: Bool[Array, ""]
+    is_independent: Bool[Array, ""]  # of the swept features
+    push: Scalar  # its sign·weight
+    curvature: Scalar
+    amount: Scalar  # of its column
+    move: Small
+
+
 def pivot_along(
     walk: Walk,
     correlation: Small,
@@ -86,75 +102,52 @@ def pivot_along(
     backend: Backend,
 ) -> Walk:
     """Solves the rows before `end`, unless the tableau fills or a row spends its budget first."""
-    size, dtype, weight = walk.coef.size, walk.coef.dtype, conditions.weight
+    size, weight = walk.coef.size, conditions.weight
     stops_at_zero = (weight > 0) | conditions.positive
     most_trips = 3 * walk.tableau.scales.size + lambdas.size
 
     def step(state: _State, is_going: IsGoing) -> _State:
-        (tableau, coef, inherited, row, steps, solutions), ahead, slope, penalty_slope, index, _ = (
-            state
-        )
-        lam, swept, here = entry(lambdas, row), tableau.swept, is_at(index, size)
-        values = column(tableau, index)
-        diagonal, pivots = entry(values, index), index < size
-        leaves, is_inherited = pivots & entry(swept, index), pivots & entry(inherited, index)
-        is_independent = diagonal > smallest_pivot(dtype)
+        walk, lam = state.walk, entry(lambdas, state.walk.row)
+        way = _direction(state, weight, lam)
 
-        # The face's minimiser if `index` leaves or enters: a multiple of its column away.
-        own, own_ahead, own_slope = entry(coef, index), entry(ahead, index), entry(slope, index)
-        entering = jnp.sign(jnp.where(own == 0, own_ahead, own)) * entry(weight, index)
-        push = jnp.where(leaves, entry(penalty_slope, index), entering)
-        curvature = jnp.where(leaves, diagonal, jnp.maximum(diagonal, 16 * epsilon(dtype)))
-        amount = jnp.where(leaves, own_ahead, own_ahead - lam * push) / curvature
-        amount = jnp.where(pivots & (is_independent | ~is_inherited), amount, 0)
-        move = jnp.where(
-            here, jnp.where(leaves, 0, amount), jnp.where(swept, ahead - amount * values, 0)
-        )
+        inherited = walk.inherited & ~way.here
+        waits = inherited.any()  # the start's support is swept before any move
+        coef, fraction = _ratio_test(walk, way, stops_at_zero, waits)
 
-        # Go there, as far as no feature crosses zero. The start's support is swept before any move.
-        inherited &= ~here
-        waits = inherited.any()
-        blocks = stops_at_zero & jnp.where(coef == 0, swept & ~here, jnp.sign(coef) * move < 0)
-        room = jnp.where(blocks, jnp.where(coef == 0, 0, -coef / move), jnp.inf)
-        fraction = jnp.where(waits, 0, jnp.minimum(room.min(), 1))
-        coef = jnp.where(~waits & (room <= fraction), 0, coef + fraction * move)
+        is_blocked = ~way.is_inherited & (fraction != 1)
+        enters = way.is_pivot & ~way.leaves & way.is_independent & ~is_blocked
+        is_swept_now = enters | way.leaves
+        tableau = pivot(walk.tableau, state.feature, way.column, is_swept_now, is_going)
+        ahead = _ahead_after(state, way, lam, fraction, is_swept_now, tableau.swept)
+        steps = walk.steps + (is_at(walk.row, walk.steps.size) & way.is_pivot & ~way.is_inherited)
+        walk = walk._replace(tableau=tableau, coef=coef, inherited=inherited, steps=steps)
 
-        is_blocked = ~is_inherited & (fraction != 1)
-        enters = pivots & ~leaves & is_independent & ~is_blocked
-        changes = enters | leaves
-        tableau = pivot(tableau, index, values, changes, is_going)
-        travelled = jnp.where(changes, amount, fraction * amount)
-        on_arrival = jnp.where(leaves, lam * push - amount, own_ahead - travelled * curvature)
-        correlation = jnp.where(here, on_arrival, ahead - travelled * values)
-        remaining = jnp.where(changes | is_inherited | ~pivots, 1 - fraction, 0) * move
-        ahead = jnp.where(tableau.swept, remaining, correlation)
-        penalty_slope = jnp.where(here, push, penalty_slope)
+        must_leave = stops_at_zero & (coef == 0) & ~waits
+        following, is_solved = _next_pivot(walk, must_leave, conditions.excess(coef, ahead, lam))
 
-        # Next: the start's support, then a feature that leaves, then the worst violator.
-        leaving = jnp.where(stops_at_zero & (coef == 0) & ~waits, dtype.type(jnp.inf), 0)
-        urgency = jnp.where(tableau.swept, leaving, conditions.excess(coef, ahead, lam))
-        urgency = jnp.where(inherited, jnp.inf, urgency)
-        following = lax.argmax(urgency, 0, jnp.int32)
-        is_solved = ~(entry(urgency, following) > 0)
-
-        if not one_row:  # on one face, the minimiser is linear in λ
-            rate = jnp.where(changes, jnp.where(leaves, own_slope, own_slope + push) / diagonal, 0)
-            own_slope = jnp.where(leaves, -push - rate, rate)
-            slope = jnp.where(here & changes, own_slope, slope - rate * values)
-            solutions = put_if_going(is_going, solutions, row, coef)
-        steps += is_at(row, steps.size) & pivots & ~is_inherited
-        walk = Walk(tableau, coef, inherited, row, steps, solutions)
+        slope = state.slope
         if not one_row:
-            last = if_going(is_going, jnp.where(is_solved, end, 0))
-            face = walk, ahead, slope, conditions, lambdas, last
-            walk, ahead = backend.by_platform(
-                cpu=lambda: face[:2], accelerator=lambda: _coast(*face)
-            )
-            fall = entry(lambdas, walk.row) - entry(lambdas, walk.row + 1)
-            ahead += jnp.where(is_solved, fall, 0) * slope
-        walk = walk._replace(row=walk.row + is_solved)
-        index = jnp.where(is_solved, size, following)
-        return _State(walk, ahead, slope, penalty_slope, index, state.trips + 1)
+            slope = _slope_after(state, way, is_swept_now)
+            walk, ahead = to_next_lambda(walk, ahead, slope, is_solved, is_going)
+        return _State(
+            walk=walk._replace(row=walk.row + is_solved),
+            ahead=ahead,
+            slope=slope,
+            penalty_slope=jnp.where(way.here, way.push, state.penalty_slope),
+            feature=jnp.where(is_solved, size, following),
+            trips=state.trips + 1,
+        )
+
+    def to_next_lambda(
+        walk: Walk, ahead: Small, slope: Small, is_solved: Bool[Array, ""], is_going: IsGoing
+    ) -> tuple[Walk, Small]:
+        """Writes the row. If it is solved, `ahead` follows the face, on which it is linear in λ."""
+        walk = walk._replace(solutions=put_if_going(is_going, walk.solutions, walk.row, walk.coef))
+        last = if_going(is_going, jnp.where(is_solved, end, 0))
+        coast = partial(_coast, walk, ahead, slope, conditions, lambdas, last)
+        after, arrived = backend.by_platform(cpu=lambda: (walk, ahead), accelerator=coast)
+        fall = entry(lambdas, after.row) - entry(lambdas, after.row + 1)
+        return after, arrived + jnp.where(is_solved, fall, 0) * slope
 
     def unfinished(state: _State) -> Bool[Array, ""]:
         walk = state.walk
@@ -170,6 +163,73 @@ def pivot_along(
     slope = jnp.zeros_like(ahead) if one_row else -multiply(tableau, penalty_slope)
     state = _State(walk, ahead, slope, penalty_slope, jnp.int32(size), jnp.int32(0))
     return backend.while_loop(unfinished, step, state, lambda state: state.walk.matrices).walk
+
+
+def _direction(state: _State, weight: Small, lam: Scalar) -> _Direction:
+    """The new minimiser is a multiple of the feature's column away from the old one."""
+    walk, index, ahead = state.walk, state.feature, state.ahead
+    size, dtype, swept = walk.coef.size, walk.coef.dtype, walk.tableau.swept
+    here, values = is_at(index, size), column(walk.tableau, index)
+    diagonal, is_pivot = entry(values, index), index < size
+    leaves, is_inherited = is_pivot & entry(swept, index), is_pivot & entry(walk.inherited, index)
+    is_independent = diagonal > smallest_pivot(dtype)
+
+    own, own_ahead = entry(walk.coef, index), entry(ahead, index)
+    entering = jnp.sign(jnp.where(own == 0, own_ahead, own)) * entry(weight, index)
+    push = jnp.where(leaves, entry(state.penalty_slope, index), entering)
+    curvature = jnp.where(leaves, diagonal, jnp.maximum(diagonal, 16 * epsilon(dtype)))
+    amount = jnp.where(leaves, own_ahead, own_ahead - lam * push) / curvature
+    amount = jnp.where(is_pivot & (is_independent | ~is_inherited), amount, 0)
+    own_move, others = jnp.where(leaves, 0, amount), jnp.where(swept, ahead - amount * values, 0)
+    move = jnp.where(here, own_move, others)
+    return _Direction(
+        here, values, is_pivot, leaves, is_inherited, is_independent, push, curvature, amount, move
+    )
+
+
+def _ratio_test(
+    walk: Walk, way: _Direction, stops_at_zero: Bool[Array, " k"], waits: Bool[Array, ""]
+) -> tuple[Small, Scalar]:
+    """Goes as far as no feature crosses zero. It returns that point, and its share of the way."""
+    coef, move, is_other = walk.coef, way.move, walk.tableau.swept & ~way.here
+    blocks = stops_at_zero & jnp.where(coef == 0, is_other, jnp.sign(coef) * move < 0)
+    room = jnp.where(blocks, jnp.where(coef == 0, 0, -coef / move), jnp.inf)
+    fraction = jnp.where(waits, 0, jnp.minimum(room.min(), 1))
+    return jnp.where(~waits & (room <= fraction), 0, coef + fraction * move), fraction
+
+
+def _ahead_after(
+    state: _State,
+    way: _Direction,
+    lam: Scalar,
+    fraction: Scalar,
+    is_swept_now: Bool[Array, ""],
+    swept: Bool[Array, " k"],
+) -> Small:
+    """A blocked feature leaves the face as it was, so then nothing remains of the move."""
+    travelled = jnp.where(is_swept_now, way.amount, fraction * way.amount)
+    if_unswept = entry(state.ahead, state.feature) - travelled * way.curvature
+    own = jnp.where(way.leaves, lam * way.push - way.amount, if_unswept)
+    correlation = jnp.where(way.here, own, state.ahead - travelled * way.column)
+    remaining = jnp.where(is_swept_now | way.is_inherited | ~way.is_pivot, 1 - fraction, 0)
+    return jnp.where(swept, remaining * way.move, correlation)
+
+
+def _slope_after(state: _State, way: _Direction, is_swept_now: Bool[Array, ""]) -> Small:
+    own, diagonal = entry(state.slope, state.feature), entry(way.column, state.feature)
+    rate = jnp.where(is_swept_now, jnp.where(way.leaves, own, own + way.push) / diagonal, 0)
+    own = jnp.where(way.leaves, -way.push - rate, rate)
+    return jnp.where(way.here & is_swept_now, own, state.slope - rate * way.column)
+
+
+def _next_pivot(
+    walk: Walk, must_leave: Bool[Array, " k"], excess: Small
+) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+    """The start's support, else a feature that leaves, else the worst violator. Or none is left."""
+    leaving = jnp.where(must_leave, excess.dtype.type(jnp.inf), 0)
+    urgency = jnp.where(walk.inherited, jnp.inf, jnp.where(walk.tableau.swept, leaving, excess))
+    following = lax.argmax(urgency, 0, jnp.int32)
+    return following, ~(entry(urgency, following) > 0)
 
 
 def _coast(

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
+from joblib import cpu_count
 from joblib.parallel import get_active_backend
 from scipy import sparse
 from sklearn.base import BaseEstimator
@@ -18,7 +19,6 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 import sasvi_jax as sj
-from sasvi_jax._runtime.machine import usable_cores
 from sasvi_jax.estimators import _programs
 from sasvi_jax.estimators._advice import explain_failure
 from sasvi_jax.estimators._padding import SMALL_SHAPE, Matrix, pad_last_axis
@@ -148,7 +148,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 def workers_for(n_jobs: int | None) -> int:
     """`n_jobs`, or else that of `joblib.parallel_config`. -1 is all cores, and -2 all but one."""
     jobs = n_jobs or get_active_backend()[1] or -1
-    return int(jobs if jobs > 0 else max(usable_cores() + 1 + jobs, 1))
+    return int(jobs if jobs > 0 else max(cpu_count() + 1 + jobs, 1))
 
 
 def precision_of(X: Matrix) -> Any:

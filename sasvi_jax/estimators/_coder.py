@@ -14,7 +14,9 @@ from sklearn.utils.validation import validate_data
 
 import sasvi_jax as sj
 from sasvi_jax._path.route import gram_saves_work
-from sasvi_jax._runtime.threads import map_on_threads
+from sasvi_jax._runtime.batched.arguments import Call
+from sasvi_jax._runtime.batched.plan import Wishes
+from sasvi_jax._runtime.batched.run import map_in_chunks
 from sasvi_jax.estimators._base import STEPS_PER_ITERATION, precision_of, workers_for
 from sasvi_jax.estimators._parameters import CODER, check_values
 
@@ -216,7 +218,8 @@ def _encode(
         return result.coef, result.status
 
     with precision_of(X):
-        batch = map_on_threads(code, 0, ((X, init), {}), None, workers_for(n_jobs), progress)
+        call = Call(code, 0, ((X, init), {}))
+        batch = map_in_chunks(call, Wishes(workers=workers_for(n_jobs)), progress)
     codes, status = jax.device_get(batch)
     if np.any(status == sj.Status.INVALID_INPUT):
         raise ValueError(f"X, the dictionary or alpha is too large or small for {X.dtype}")

@@ -11,11 +11,14 @@ import sasvi_jax as sj
 from sasvi_jax._fit.grid import checked_lambda_max
 from sasvi_jax._fit.run import fit
 from sasvi_jax._fit.stalls import blame_unpenalised
-from sasvi_jax._inputs.cost import announce_fit
+from sasvi_jax._inputs.cost import checked_cost
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.settings import check_settings
 from sasvi_jax._problem.data import Data
-from sasvi_jax._runtime.threads import map_on_threads
+from sasvi_jax._runtime.batched.arguments import Call
+from sasvi_jax._runtime.batched.cost import LaneCost
+from sasvi_jax._runtime.batched.plan import Wishes
+from sasvi_jax._runtime.batched.run import map_in_chunks
 from sasvi_jax._selection.fold_scores import Scores, most_held_out, scores_and_fits, validation_of
 from sasvi_jax.estimators._training_set import Folds, TrainingSet
 
@@ -46,7 +49,9 @@ def solve(
     if not _has_targets(data, settings):
         return _on_host(solve_target(data.y, warm_start, _as_y(data, alpha)), settings)
     arguments: Any = (data.y, warm_start, np.broadcast_to(_as_y(data, alpha), len(data.y))), {}
-    return _on_host(map_on_threads(solve_target, 0, arguments, workers=workers), settings)
+    return _on_host(
+        map_in_chunks(Call(solve_target, 0, arguments), Wishes(workers=workers)), settings
+    )
 
 
 def path(data: TrainingSet, settings: Settings, alphas: Float[ArrayLike, " L"]) -> sj.PathResult:
@@ -82,7 +87,9 @@ def cross_validate(
 
     if _has_targets(data, settings):
         arguments: Any = (data.y, alphas.T), {}
-        scores = jax.device_get(map_on_threads(of_target, 0, arguments, workers=workers))
+        cost = _cost(data._replace(y=data.y[0]), settings, len(alphas), len(folds[0]))
+        call = Call(of_target, 0, arguments)
+        scores = jax.device_get(map_in_chunks(call, Wishes(workers=workers), cost=cost))
     else:
         scores = _by_fold(data, settings, alphas, folds, held_out, workers)
     outlook = jax.tree.map(lambda field: field[..., None], scores.outlook)
@@ -101,8 +108,12 @@ def solve_as_a_fold(
 def _scores(data: TrainingSet, settings: Settings, alphas: Any, folds: Any, held_out: int) -> Any:
     checked = _checked(data, settings)
     limits = check_settings(checked, tol=settings.tol, max_steps=settings.max_steps)
-    announce_fit(checked, alphas.size, limits, len(folds[0]))
     return scores_and_fits(validation_of(checked, limits, folds), alphas, held_out)
+
+
+def _cost(data: TrainingSet, settings: Settings, length: int, folds: int) -> LaneCost:
+    checked = _checked(data, settings)
+    return checked_cost(checked, length, check_settings(checked), folds)
 
 
 def _by_fold(
@@ -119,7 +130,8 @@ def _by_fold(
         return _scores(data, settings, alphas, fold, held_out)
 
     arguments: Any = tuple(part[:, None] for part in folds), {}
-    scores = map_on_threads(score, 0, arguments, chunk_size=1, workers=workers)
+    cost = _cost(data, settings, alphas.size, 1)
+    scores = map_in_chunks(Call(score, 0, arguments), Wishes(1, workers), cost=cost)
     return jax.tree.map(lambda field: np.asarray(field)[:, 0], scores)
 
 

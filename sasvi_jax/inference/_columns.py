@@ -18,7 +18,6 @@ from sasvi_jax._inputs.arrays import (
     static_flag,
     working_dtype,
 )
-from sasvi_jax._inputs.cost import announce_fit
 from sasvi_jax._inputs.prepared import GramDesign
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._inputs.stand_in import require_observations
@@ -27,9 +26,12 @@ from sasvi_jax._lanes.scheduling import map_in_groups
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.numerics import cast, epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.sums import row_sum
-from sasvi_jax._runtime.machine import default_device
+from sasvi_jax._runtime.batched.arguments import Call
+from sasvi_jax._runtime.batched.cost import LaneCost
+from sasvi_jax._runtime.batched.plan import Wishes
+from sasvi_jax._runtime.batched.run import map_in_chunks
+from sasvi_jax._runtime.devices import default_device
 from sasvi_jax._runtime.program import is_eager, program
-from sasvi_jax._runtime.threads import map_on_threads
 
 _LEAST_ROWS = 3
 # In a chunk, for each array that has p entries in every lane.
@@ -81,7 +83,6 @@ def unit_columns(X: Float[Array, "n p"], centre: bool | Bool[Array, ""]) -> Colu
 
 def on_the_others(data: Data, column: Int[Array, ""], lambdas: Any, settings: Settings) -> Any:
     """The fit of one column of `data` on all others."""
-    announce_fit(data, lambdas.size, settings)  # so that nothing is compiled for a trial chunk
     y, weight = _own_column(data.design.matrix, column, data.model.penalty_weight)  # type: ignore[union-attr]
     return fit(Data(data.design, y, replace(data.model, penalty_weight=weight)), lambdas, settings)
 
@@ -100,11 +101,12 @@ def batch_runner(width: int, workers: Any, progress: Any) -> Callable[..., Any]:
     progress = static_flag("progress", progress)
     workers = None if workers is None else static_count("workers", workers)
 
-    def run(function: Callable[[Any], Any], rows: Any) -> Any:
+    def run(function: Callable[[Any], Any], rows: Any, cost: LaneCost) -> Any:
         is_cpu = default_device().platform == "cpu"
         largest = max((_CPU_ENTRIES if is_cpu else _DEVICE_ENTRIES) // width, 1)
         if is_eager():
-            return map_on_threads(function, 0, ((rows,), {}), None, workers, progress, largest)
+            call = Call(function, 0, ((rows,), {}))
+            return map_in_chunks(call, Wishes(None, workers, largest), progress, cost)
         size = len(jax.tree.leaves(rows)[0])
         return map_in_groups(
             lambda at: function(jax.tree.map(lambda x: jnp.asarray(x)[at], rows)), size, largest

@@ -17,6 +17,7 @@ from sasvi_jax._fit.diagnosis import report_batch
 from sasvi_jax._fit.result import CompactResult, Status
 from sasvi_jax._fit.summary import facts
 from sasvi_jax._inputs.arrays import check_choice, is_concrete, static_count, static_flag
+from sasvi_jax._inputs.cost import checked_cost
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.settings import MAX_STEPS, check_lambdas, check_settings
 from sasvi_jax._lanes.indexing import take
@@ -159,7 +160,8 @@ class Regressions:
                 f"max_nonzero={self.room}, for {width} variables and {grid.size} lambdas,",
                 "lower max_nonzero, or pass fewer or larger lambdas",
             )
-            paths = self.over_columns(path, column_numbers(width))
+            cost = checked_cost(data, grid.size, self.settings(data, max_nonzero=self.room))
+            paths = self.over_columns(path, column_numbers(width), cost)
             if self.room >= self.most or not _overflows(paths):
                 return paths
             self.room = min(_GROWTH * self.room, self.most)

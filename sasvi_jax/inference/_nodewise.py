@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from sasvi_jax._fit.result import PathResult
 from sasvi_jax._fit.run import fit
 from sasvi_jax._inputs.arrays import is_concrete
+from sasvi_jax._inputs.cost import checked_cost
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.settings import check_settings
 from sasvi_jax._lanes.indexing import choose, count, entry, indices_of, take
@@ -109,8 +110,9 @@ def nodewise(
         restricts = given_lambda is None
         return _score(columns, column, node, start.residual, start.refit, restricts=restricts)
 
+    cost = checked_cost(first, 1, check_settings(first, **solver_options))
     scores = over_lanes(
-        partial(score, prepared.columns, node_lam), (features, prepared.node_lambdas)
+        partial(score, prepared.columns, node_lam), (features, prepared.node_lambdas), cost
     )
     of_constant = None
     if prepared.uncentred is not None and (

@@ -18,6 +18,7 @@ from sasvi_jax._fit.result import CompactResult, Status
 from sasvi_jax._fit.run import fit
 from sasvi_jax._fit.summary import facts
 from sasvi_jax._inputs.arrays import check_choice, is_concrete, require, shaped_array, static_count
+from sasvi_jax._inputs.cost import checked_cost
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.options import ModelOptions
 from sasvi_jax._inputs.settings import MAX_STEPS, check_lambdas, check_settings
@@ -173,7 +174,8 @@ def stability_selection(
 
         is_invalid, grid, halves = _plan(key, data, strata, weakness, lambdas, ratios, count=count)
         check_outcome(data, np.asarray(is_invalid) if is_concrete(is_invalid) else is_invalid)
-        paths = over_halves(path, halves)
+        cost = checked_cost(data, grid.size, check_settings(data, max_nonzero=room))
+        paths = over_halves(path, halves, cost)
         return _count_selections(data.model, halves, paths, grid, limit=limit), paths
 
     if lambdas is not None:

@@ -25,10 +25,10 @@ from sasvi_jax._fit.summary import facts
 from sasvi_jax._inputs.arrays import check_choice, require, shaped_array, static_count, static_flag
 from sasvi_jax._inputs.settings import MAX_STEPS
 from sasvi_jax._lanes.indexing import entry
+from sasvi_jax._runtime.batched.run import progress_bar
 from sasvi_jax._runtime.jax_internals import is_eager
 from sasvi_jax._runtime.memory import require_memory
 from sasvi_jax._runtime.program import program
-from sasvi_jax._runtime.threads import progress_bar
 from sasvi_jax._runtime.transfer import own_copy
 from sasvi_jax.inference._chance import chance_neighbours
 from sasvi_jax.inference._columns import dense_matrix

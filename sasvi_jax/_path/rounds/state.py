@@ -92,53 +92,82 @@ def budget(inputs: PathInputs, state: PathState) -> Int[Array, ""]:
     return jnp.where(state.is_last_try, 0, inputs.settings.max_steps - state.spent)
 
 
+class _Verdict(NamedTuple):
+    """On a round's first λ.
+
+    | the round | its point | the λ |
+    |---|---|---|
+    | certified it | is the new anchor | is finished, and so may later ones be |
+    | failed, and is no worse | is the new anchor | is tried again, unless it is hopeless |
+    | failed, and is worse | is thrown away | is tried again; if hopeless, only for its gap |
+    """
+
+    failed: Bool[Array, ""]
+    is_worse: Bool[Array, ""]
+    is_hopeless: Bool[Array, ""]  # it has stalled, or its steps have run out
+    is_at_precision: Bool[Array, ""]  # it has stalled, and only rounding is to blame
+    progress: Progress
+    steps: Int[Array, ""]  # on this λ, in all rounds
+
+
 def advance(inputs: PathInputs, state: PathState, outcome: Outcome) -> tuple[PathState, Outcome]:
     """The next state, and the outcome with `certified` as the number of rows to write.
 
     A round finishes a λ or spends one of its `max_steps`, but for a last try: that bounds the loop.
     """
-    problem, settings, eps = inputs.problem, inputs.settings, epsilon(inputs.problem.dtype)
-    point, anchor, gap = outcome.point, state.anchor, outcome.gaps[0]
-    failed = outcome.certified == 0
-    value = objective(problem, point, outcome.lam)
-    is_lower = is_no_worse(problem, point, anchor, outcome.lam)
-    is_worse = failed & ~is_lower & ~state.is_last_try
-
-    seen_gap, seen_value = (
-        jnp.where(is_worse, jnp.inf, each) for each in (outcome.shortfall, value)
-    )
-    progress = state.progress.after(seen_gap, seen_value, inputs.negligible(gap, point.loss))
-    steps = jnp.minimum(state.spent + jnp.maximum(outcome.steps[0], failed), settings.max_steps)
-    at_precision = progress.gap < eps**0.5
-    tried_all = at_precision | (state.damping >= _FULL_DAMPING)
-    is_lost = inputs.is_lost(outcome.misses)
-    stalled = progress.is_stalled & tried_all | is_lost[0] & (progress.idle > 0)
-    gives_up = failed & (stalled | (steps >= settings.max_steps) | state.is_last_try)
-    retries = failed & (is_worse | ~gives_up)
+    verdict = _verdict(inputs, state, outcome)
+    retries = verdict.failed & (verdict.is_worse | ~verdict.is_hopeless)
     finished = jnp.where(retries, 0, jnp.maximum(outcome.certified, 1))
-
-    is_over = inputs.must_stop(inputs.n_selected(problem, point.coef), state.done + finished - 1)
-    is_over |= jnp.any(is_lost & (jnp.arange(is_lost.size) < finished))
-
-    more = jnp.maximum(_DAMPING_FACTOR * state.damping, _DAMPING_FACTOR * eps)
-    less = jnp.where(failed & (state.damping > 4 * eps), state.damping / 4, 0)
+    is_over = ~retries & _ends_path(inputs, state, outcome, finished)
+    attainable = jnp.maximum(state.attainable, 4 * verdict.progress.gap)
     following = state._replace(
-        done=jnp.where(~retries & is_over, inputs.lambdas.size, state.done + finished),
-        anchor=choose(is_worse, anchor, point),
-        lam=jnp.where(is_worse, state.lam, outcome.lam),
-        damping=jnp.where(retries & (progress.idle > 0), jnp.minimum(more, 1), less),
-        attainable=jnp.where(
-            failed & stalled & at_precision,
-            jnp.maximum(state.attainable, 4 * progress.gap),
-            state.attainable,
-        ),
-        progress=choose(retries, progress, no_progress(problem.dtype)),
-        is_last_try=gives_up & is_worse,
-        last=LastRow(gap, outcome.misses[0], outcome.n_kept[0], steps),
+        done=jnp.where(is_over, inputs.lambdas.size, state.done + finished),
+        anchor=choose(verdict.is_worse, state.anchor, outcome.point),
+        lam=jnp.where(verdict.is_worse, state.lam, outcome.lam),
+        damping=_next_damping(state.damping, verdict, retries),
+        attainable=jnp.where(verdict.is_at_precision, attainable, state.attainable),
+        progress=choose(retries, verdict.progress, no_progress(inputs.problem.dtype)),
+        is_last_try=verdict.is_hopeless & verdict.is_worse,
+        last=LastRow(outcome.gaps[0], outcome.misses[0], outcome.n_kept[0], verdict.steps),
         retries=retries,
     )
-    all_steps = put(outcome.steps, jnp.int32(0), steps)
-    return following, outcome._replace(certified=finished, steps=all_steps)
+    steps = put(outcome.steps, jnp.int32(0), verdict.steps)
+    return following, outcome._replace(certified=finished, steps=steps)
+
+
+def _verdict(inputs: PathInputs, state: PathState, outcome: Outcome) -> _Verdict:
+    problem, max_steps, point = inputs.problem, inputs.settings.max_steps, outcome.point
+    failed, value = outcome.certified == 0, objective(problem, point, outcome.lam)
+    is_worse = failed & ~is_no_worse(problem, point, state.anchor, outcome.lam) & ~state.is_last_try
+
+    shortfall, value = (jnp.where(is_worse, jnp.inf, x) for x in (outcome.shortfall, value))
+    progress = state.progress.after(
+        shortfall, value, inputs.negligible(outcome.gaps[0], point.loss)
+    )
+    steps = jnp.minimum(state.spent + jnp.maximum(outcome.steps[0], failed), max_steps)
+
+    is_close = progress.gap < epsilon(problem.dtype) ** 0.5
+    has_stalled = progress.is_stalled & (is_close | (state.damping >= _FULL_DAMPING))
+    has_stalled |= inputs.is_lost(outcome.misses)[0] & (progress.idle > 0)  # it will be restarted
+    is_hopeless = failed & (has_stalled | (steps >= max_steps) | state.is_last_try)
+    return _Verdict(failed, is_worse, is_hopeless, failed & has_stalled & is_close, progress, steps)
+
+
+def _ends_path(
+    inputs: PathInputs, state: PathState, outcome: Outcome, finished: Int[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether the finished rows pass the limit on the support, or one of them is in doubt."""
+    n_selected = inputs.n_selected(inputs.problem, outcome.point.coef)
+    is_lost = inputs.is_lost(outcome.misses) & (jnp.arange(outcome.misses.size) < finished)
+    return inputs.must_stop(n_selected, state.done + finished - 1) | is_lost.any()
+
+
+def _next_damping(damping: Scalar, verdict: _Verdict, retries: Bool[Array, ""]) -> Scalar:
+    """More after a round that gained nothing, less after one that did, and none after a success."""
+    eps = epsilon(damping.dtype)
+    more = jnp.minimum(jnp.maximum(_DAMPING_FACTOR * damping, _DAMPING_FACTOR * eps), 1)
+    less = jnp.where(verdict.failed & (damping > 4 * eps), damping / 4, 0)
+    return jnp.where(retries & (verdict.progress.idle > 0), more, less)
 
 
 def rows_to_write(inputs: PathInputs, state: PathState, outcome: Outcome) -> Int[Array, " b"]:

@@ -31,8 +31,9 @@ def gather_sizes(problem: Problem, screens: bool, backend: Backend) -> tuple[int
 def pool_size(inputs: PathInputs, sharing_lanes: int, backend: Backend) -> int | None:
     """In coefficients. None stands for a pool of all features, which is the paper's own scheme."""
     problem, settings = inputs.problem, inputs.settings
-    # A pool needs a region that shrinks with the gap.
-    is_wanted = settings.may_pool and settings.rule in ("sasvi", "gap_safe") and backend.is_cpu
+    # A pool needs a region that shrinks with the gap. On an accelerator a pass over X is cheap.
+    is_wanted = settings.may_pool and settings.rule in ("sasvi", "gap_safe")
+    is_wanted &= backend.is_cpu and settings.target.default_is_cpu
     tasks, rows = problem.loss.tasks, problem.loss.rows
     size = min(max(3 * rows, _SMALLEST_POOL), _LARGEST_POOL)
     columns = min(problem.width // tasks, max(problem.design.entries, _SMALL_MATRIX) // rows)

@@ -80,7 +80,7 @@ def by_fixed_steps(inputs: PathInputs, anchor: Anchor, kept: Mask, this: Try) ->
         return backend.for_lanes(2).each_lane(backend.as_kernel(descend))(own, *rest)
 
     given = survivors, count(indices < problem.width), take(coef, indices), this.lam
-    small = on_backend(solve, given, only_cpu=settings.only_cpu, one_trace=False)
+    small = on_backend(solve, given, only_cpu=settings.target.only_cpu, one_trace=False)
     return problem.spread(small, indices), survivors.matvec(small), this.budget
 
 

@@ -1,8 +1,13 @@
 """What the package takes from JAX's private modules still works as it assumes."""
 
+import os
+import platform
+import subprocess
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -31,17 +36,17 @@ def twice(function):
     return jax.vmap(lambda x: jax.vmap(function, axis_size=3, in_axes=None)(x))
 
 
-# With what is_eager, is_eager_but_for_vmap, in_plain_vmap and lanes_of_vmaps say within each.
+# With what is_eager, is_eager_but_for_vmap and in_plain_vmap say within each.
 TRANSFORMATIONS = {
-    "none": (lambda f: f, (True, True, False, 1)),
-    "vmap": (jax.vmap, (False, True, True, 2)),
-    "two vmaps": (twice, (False, True, True, 6)),
-    "jit": (jax.jit, (False, False, False, 1)),
-    "jvp": (lambda f: lambda x: jax.jvp(f, (x,), (x,)), (False, False, False, 1)),
-    "vjp": (lambda f: lambda x: jax.vjp(f, x), (False, False, False, 1)),
-    "vmap in jit": (lambda f: jax.jit(jax.vmap(f)), (False, False, True, 2)),
-    "jit in vmap": (lambda f: jax.vmap(jax.jit(f)), (False, False, False, 1)),
-    "sharded": (lambda f: jax.vmap(f, spmd_axis_name="d"), (False, True, False, 2)),
+    "none": (lambda f: f, (True, True, False)),
+    "vmap": (jax.vmap, (False, True, True)),
+    "two vmaps": (twice, (False, True, True)),
+    "jit": (jax.jit, (False, False, False)),
+    "jvp": (lambda f: lambda x: jax.jvp(f, (x,), (x,)), (False, False, False)),
+    "vjp": (lambda f: lambda x: jax.vjp(f, x), (False, False, False)),
+    "vmap in jit": (lambda f: jax.jit(jax.vmap(f)), (False, False, True)),
+    "jit in vmap": (lambda f: jax.vmap(jax.jit(f)), (False, False, False)),
+    "sharded": (lambda f: jax.vmap(f, spmd_axis_name="d"), (False, True, False)),
 }
 
 
@@ -50,12 +55,31 @@ def test_the_transformations_around_a_call_are_seen(name):
     (transform, expected), seen = TRANSFORMATIONS[name], []
 
     def look(x):
-        questions = "is_eager", "is_eager_but_for_vmap", "in_plain_vmap", "lanes_of_vmaps"
+        questions = "is_eager", "is_eager_but_for_vmap", "in_plain_vmap"
         seen.append(tuple(getattr(jax_internals, question)() for question in questions))
         return x
 
     transform(look)(np.ones(2))
     assert seen == [expected]
+
+
+def test_an_axis_is_seen_within_a_jit_and_leaves_it_no_trace():
+    look = jax.jit(lambda: jax_internals.has_axis("lanes"))
+    assert jax.vmap(look, axis_name="lanes", axis_size=1)()
+    assert not look()
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the flag is for x86")
+def test_the_fingerprint_of_the_processor_follows_its_instructions():
+    def fingerprint(flags):
+        program = (
+            "import jax; from sasvi_jax._runtime.jax_internals import processor_fingerprint; "
+            "print(processor_fingerprint(jax.devices('cpu')[0]))"
+        )
+        own = {"XLA_FLAGS": flags, "PYTHONPATH": str(Path(sj.__file__).parents[1])}
+        return subprocess.check_output([sys.executable, "-c", program], env=os.environ | own)
+
+    assert fingerprint("") == fingerprint("") != fingerprint("--xla_cpu_max_isa=SSE4_2")
 
 
 def test_outside_a_vmap_the_whole_batch_is_concrete():

@@ -13,8 +13,9 @@ from jax.extend.core import Jaxpr
 import sasvi_jax as sj
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.settings import check_settings
+from sasvi_jax._runtime import devices
 from sasvi_jax._runtime import program as programs
-from sasvi_jax._runtime.chunk_context import Memo, in_chunk
+from sasvi_jax._runtime.memo import Memo
 
 ROOM = 8
 
@@ -77,7 +78,7 @@ def test_a_dropped_fit_leaves_neither_its_program_nor_its_trace(monkeypatch):
 @pytest.mark.parametrize(("backend", "default"), [("cpu", "gpu"), ("gpu", "gpu"), ("gpu", "cpu")])
 def test_the_arguments_and_the_default_device_say_where_a_fit_runs(backend, default, monkeypatch):
     def only_cpu(y, **options):
-        return check_settings(check_data(np.eye(2), y, {}), **options).only_cpu
+        return check_settings(check_data(np.eye(2), y, {}), **options).target.only_cpu
 
     def in_vmap(Y):
         found = []
@@ -86,14 +87,14 @@ def test_the_arguments_and_the_default_device_say_where_a_fit_runs(backend, defa
 
     y, cpu = np.ones(2), jax.devices("cpu")[0]
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    monkeypatch.setattr(programs, "default_device", lambda: SimpleNamespace(platform=default))
+    monkeypatch.setattr(devices, "default_device", lambda: SimpleNamespace(platform=default))
     assert only_cpu(y) == only_cpu(jax.device_put(y)) == in_vmap(y[None]) == (default == "cpu")
     assert only_cpu(jax.device_put(y, cpu))
     assert only_cpu(y, warm_start=jax.device_put(y, cpu))
     assert in_vmap(jax.device_put(y[None], cpu))
     assert not jax.jit(only_cpu)(jax.device_put(y, cpu))
-    with in_chunk(Memo(SimpleNamespace(platform="gpu")), None):  # which moves the arguments
-        assert not programs.runs_on_cpu(jax.device_put(y, cpu))
+    with Memo(SimpleNamespace(platform="gpu"), lanes=2).entered():  # which moves the arguments
+        assert not only_cpu(jax.device_put(y, cpu))
 
 
 def test_under_jit_no_work_of_a_rare_case_is_moved_out_of_its_loop():

@@ -163,8 +163,8 @@ def test_the_key_covers_the_source_the_machine_and_the_settings(monkeypatch):
     keys = [
         patched(fingerprint, "_SOURCE", fingerprint._SOURCE),
         patched(fingerprint, "_SOURCE", b"another"),
-        patched(fingerprint, "processor", lambda: ["flags: sse2"]),
-        patched(fingerprint, "usable_cores", lambda: 1000),
+        patched(fingerprint, "processor_fingerprint", lambda _: 0),
+        patched(fingerprint, "cpu_count", lambda: 1000),
         patched(jax, "__version__", "0.0.1"),
         patched(fingerprint.jaxlib, "__version__", "0.0.1"),
         patched(os.environ, "XLA_FLAGS", "--xla_cpu_max_isa=SSE4_2"),

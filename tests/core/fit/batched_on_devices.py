@@ -4,14 +4,15 @@ import jax
 import numpy as np
 
 import sasvi_jax as sj
-from sasvi_jax._runtime import threads, transfer
+from sasvi_jax._runtime import transfer
+from sasvi_jax._runtime.batched import arguments, plan, run
 
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)
 
 rng = np.random.default_rng(0)
 X, Y = rng.normal(size=(60, 100)), rng.normal(size=(96, 60))
-devices, copy, call = jax.devices(), transfer._copied, threads._Batch.call
+devices, copy, call = jax.devices(), transfer._copied, arguments.Call.of_chunk
 copies, used = [], []
 
 
@@ -22,14 +23,14 @@ def counted_copy(value):
     return result
 
 
-def watched_call(*arguments):
-    outputs = call(*arguments)
+def watched_call(*given):
+    outputs = call(*given)
     used.extend(next(leaf for leaf in outputs[1] if leaf is not None).devices())
     return outputs
 
 
-threads._devices = lambda: (devices, False)
-transfer._copied, threads._Batch.call = counted_copy, watched_call
+run.usable_devices, plan.are_cpus = lambda: devices, lambda _: False
+transfer._copied, arguments.Call.of_chunk = counted_copy, watched_call
 
 
 def check(coef, chunks):
@@ -53,5 +54,5 @@ for design in (X, jax.device_put(X), committed, sj.gram_design(committed)):
     check(sj.batched(lambda y, X=design: code(y, X, lam), chunk_size=8)(Y), chunks=12)
 check(sj.batched(code, (0, None), chunk_size=8)(jax.device_put(Y, devices[2]), committed), 12)
 
-threads.device_memory = lambda _: 16 * 8 * (60 * 8 + 100 * 8 + 25)  # room for 8 lanes
+plan.device_memory = lambda _: 16 * 8 * (60 * 8 + 100 * 8 + 25)  # room for 8 lanes
 check(sj.batched(code, (0, None), workers=64)(Y, X), chunks=12)

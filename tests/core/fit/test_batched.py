@@ -7,8 +7,7 @@ import subprocess
 import sys
 import threading
 import time
-import warnings
-from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import chex
@@ -23,8 +22,9 @@ import problems
 import sasvi_jax as sj
 from checks import assert_certified, lane, on_a_cpu
 from sasvi_jax._fit import shared_design
-from sasvi_jax._runtime import threads
-from sasvi_jax._runtime.chunk_sizes import default_chunk_size, device_chunk_size
+from sasvi_jax._runtime.batched import run
+from sasvi_jax._runtime.batched.cost import cost_of_lane
+from sasvi_jax._runtime.batched.plan import cpu_chunk_size, device_chunk_size
 
 ROWS = np.random.default_rng(0).normal(size=(11, 4))
 KEYS = jax.random.split(jax.random.key(0), 11)
@@ -97,17 +97,16 @@ def test_the_settings_of_the_calling_thread_hold():
         assert sj.batched(seen, chunk_size=2)(ROWS).dtype == np.float32
 
 
-def test_chunks_run_side_by_side_after_the_first():
-    meeting, calls = threading.Barrier(2, timeout=60), []
+def test_chunks_run_side_by_side():
+    meeting = threading.Barrier(3, timeout=60)
 
     def meet(row):
-        calls.append(threading.get_ident())
-        if len(calls) > 1:
+        if threading.current_thread() is not caller:
             meeting.wait()
         return row
 
-    sj.batched(meet, chunk_size=4, workers=2)(ROWS)
-    assert len(set(calls)) == 2
+    caller = threading.current_thread()
+    np.testing.assert_array_equal(sj.batched(meet, chunk_size=4, workers=3)(ROWS), ROWS)
 
 
 @pytest.mark.parametrize("failing", [1, 3])
@@ -120,7 +119,7 @@ def test_an_error_or_an_interrupt_stops_the_rest(error, failing, request):
 
     def fail(row):
         calls.append(None)
-        if len(calls) == failing and error is KeyError:
+        if len(calls) >= failing and error is KeyError:
             raise KeyError("as it is")
         if len(calls) == failing:
             _thread.interrupt_main()
@@ -135,7 +134,7 @@ def test_an_error_or_an_interrupt_stops_the_rest(error, failing, request):
 
 def test_default_chunks_have_few_sizes_and_little_padding():
     for size in range(16, 20_000, 7):
-        chunk = default_chunk_size(size, 2, 800)
+        chunk = cpu_chunk_size(size, 2, 800)
         assert chunk.bit_count() == 1
         assert -(-size // chunk) * chunk <= 1.14 * size
 
@@ -144,18 +143,12 @@ def test_default_chunks_have_few_sizes_and_little_padding():
 @on_a_cpu
 def test_light_lanes_get_few_chunks_and_heavy_ones_a_core_each(workers):
     def chunks(size, X, fit):
-        """The number of chunks, if the batch is ended where they would first compile."""
-
-        def note(batch):
-            runs.append(-(-size // batch.chunk()))
-            return run(batch) if len(runs) == 1 else sys.exit()
-
-        runs, run = [], threads._Run
-        with pytest.MonkeyPatch.context() as patch, suppress(SystemExit):
-            patch.setattr(threads, "_Run", note)
-            patch.setattr(shared_design, "lanes_in_batch", sys.exit)
-            sj.batched(lambda y: fit(X, y), workers=workers)(np.ones((size, len(X))))
-        return runs[-1]
+        """The number of chunks, if the batch is ended where they would begin."""
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(run, "run_on_threads", lambda _task, tasks, *_: sys.exit(tasks))
+            with pytest.raises(SystemExit) as ended:
+                sj.batched(lambda y: fit(X, y), workers=workers)(np.ones((size, len(X))))
+        return ended.value.code
 
     def code(X, y):
         return sj.lasso(X, y, 1.0)
@@ -163,7 +156,14 @@ def test_light_lanes_get_few_chunks_and_heavy_ones_a_core_each(workers):
     def many_codes(X, y):
         return jax.vmap(lambda lam: sj.lasso(X, y, lam))(np.ones(1000))
 
+    def scanned_codes(X, y):
+        return jax.lax.map(lambda lam: sj.lasso(X, y, lam).gap, np.ones(1000))
+
+    jitted = jax.jit(partial(code, np.ones((100, 200))))
     assert chunks(4000, np.ones((100, 200)), code) == 4
+    for _ in range(2):  # the second time, its Python does not run
+        assert chunks(4000, np.ones((100, 200)), lambda _, y: jitted(y)) == 4
+    assert chunks(workers, np.ones((100, 200)), scanned_codes) == workers
     assert chunks(workers, np.ones((100, 200)), many_codes) == workers
     assert chunks(workers, np.ones((150, 3000)), sj.lasso_path) == workers
 
@@ -178,6 +178,60 @@ def test_sizing_the_chunks_compiles_one_shape(transform, compilations):
     compilations.clear()
     assert encode(rows).shape == encode(rows).shape == (330, 4)
     assert len(compilations) <= 1
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_chunks_that_start_together_compile_the_callers_work_once(transform, compilations):
+    encode = sj.batched(transform(lambda row: jnp.cbrt(row[:3])), chunk_size=7, workers=16)
+    encode(np.ones((7, 5)))
+    alone = len(compilations)
+    encode(np.ones((7 * 16, 6, 2)))
+    assert len(compilations) == 2 * alone > 0
+
+
+SMALL, GRID = np.eye(6, 8, dtype=np.float32), np.array([0.5, 0.3, 0.1], np.float32)
+FITS = {
+    "one λ": lambda y: sj.lasso(SMALL, y, 0.5),
+    "the default grid": lambda y: sj.lasso_path(SMALL, y, solver="ista", fixed_steps=1),
+    "compact": lambda y: sj.poisson_path(SMALL, y, GRID, max_nonzero=9),
+    "tasks": lambda y: sj.multitask_lasso(SMALL, jnp.stack([y, y], 1), 0.5, fit_intercept=True),
+    "folds": lambda y: sj.cross_validate(SMALL, y, GRID, folds=2),
+    "a search": lambda y: sj.cross_validate(SMALL, y, folds=2),
+    "criteria": lambda y: sj.information_criteria(SMALL, y),
+    "a refit": lambda y: sj.refit(SMALL, y, sj.lasso(SMALL, y, 0.5)),
+    "a batch": lambda y: jax.vmap(partial(sj.lasso, SMALL, y))(GRID),
+    "a gradient": jax.grad(lambda y: sj.lasso(SMALL, y, 0.5).coef.sum()),
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_the_plan_sees_the_true_types_of_a_fit_and_compiles_nothing(name, compilations):
+    def types(y):
+        seen.append(jax.tree.map(lambda x: (x.shape, x.dtype), result := FITS[name](y)))
+        return result
+
+    seen, lane_type = [], jax.ShapeDtypeStruct((6,), np.float32)
+    assert cost_of_lane(types, lane_type).seconds > 0
+    assert not compilations
+    jax.eval_shape(types, lane_type)
+    assert seen[0] == seen[1]
+
+
+def test_the_function_always_runs_to_its_end():
+    def code(y):
+        events.append("begun")
+        result = sj.lasso(np.eye(4), y, 0.5, solver="ista", fixed_steps=1).coef
+        events.append("ended")
+        return result
+
+    events = []
+    sj.batched(code, workers=64)(np.tile(ROWS, (30, 1)))
+    assert events.count("begun") == events.count("ended") > 0
+
+
+def test_a_function_that_needs_values_is_still_mapped():
+    scaled = sj.batched(lambda row: row * float(jnp.max(ROWS)))(ROWS)
+    np.testing.assert_allclose(scaled, ROWS * ROWS.max())
 
 
 def test_an_accelerator_takes_as_few_chunks_as_its_memory_allows():
@@ -195,17 +249,13 @@ def test_on_several_devices():
     subprocess.run([sys.executable, script], env=os.environ | root, check=True)
 
 
-def test_the_threads_are_kept_and_serve_a_call_within_a_call():
-    def note(row):
-        seen.add(threading.current_thread())
+def test_a_call_within_a_call():
+    def shifted(row):
         with jax.core.eval_context():
             shift = sj.batched(jnp.negative, chunk_size=4, workers=2)(ROWS)[0]
         return row + shift
 
-    seen = set()
-    for _ in range(20):
-        np.testing.assert_array_equal(sj.batched(note, workers=2)(ROWS), ROWS - ROWS[0])
-    assert all(thread.is_alive() for thread in seen)
+    np.testing.assert_array_equal(sj.batched(shifted, workers=2)(ROWS), ROWS - ROWS[0])
 
 
 AFTER_THE_MAIN_THREAD = """
@@ -222,23 +272,10 @@ threading.Thread(target=work).start()
 def test_a_thread_may_outlive_the_main_one():
     command = [sys.executable, "-c", AFTER_THE_MAIN_THREAD]
     root = {"PYTHONPATH": str(Path(sj.__file__).parents[1])}
-    run = subprocess.run(
+    ended = subprocess.run(
         command, env=os.environ | root, capture_output=True, text=True, timeout=300
     )
-    assert run.stdout == "[0, 1, 2, 3]\n", run.stderr
-
-
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
-def test_a_forked_process_starts_its_own_threads():
-    sj.batched(jnp.negative)(ROWS)
-    with warnings.catch_warnings(action="ignore"):
-        child = os.fork()
-    if not child:
-        try:
-            os._exit(threads._pool().submit(int).result(timeout=30))
-        finally:
-            os._exit(1)
-    assert os.waitpid(child, 0)[1] == 0
+    assert ended.stdout == "[0, 1, 2, 3]\n", ended.stderr
 
 
 class OnDisk:

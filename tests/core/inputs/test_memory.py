@@ -9,10 +9,12 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import psutil
 import pytest
 
 import sasvi_jax as sj
 from sasvi_jax._inputs.data import check_data
+from sasvi_jax._runtime.memory import require_memory
 from sasvi_jax.inference._stability import _draw_halves
 from sasvi_jax.inference._stars import _plan
 
@@ -48,6 +50,7 @@ per_target = lambda alphas: LassoCV(alphas=alphas, alpha_per_target=True)
 jax.block_until_ready(jax.numpy.sin(y))
 held = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (held + 2**31, resource.getrlimit(resource.RLIMIT_AS)[1]))
+sj._runtime.memory.host_memory = lambda: 2**31
 for request in json.loads(sys.argv[1]):
     try:
         print("returned", type(eval(request)))
@@ -64,6 +67,13 @@ def test_a_refusal_names_the_argument_the_bytes_and_the_way_out():
     assert run.returncode == 0, run.stderr
     for name, message in zip(REQUESTS, run.stdout.splitlines(), strict=True):
         assert re.fullmatch(rf"{name}.* needs at least .* GB \([\d,]+ bytes\), .*; \w+.*", message)
+
+
+def test_a_request_is_refused_only_above_the_machines_memory():
+    room = psutil.virtual_memory().total + psutil.swap_memory().total
+    require_memory(room, "num=5", "lower it", on_host=True)
+    with pytest.raises(MemoryError, match=rf"^num=5 needs .*\({room + 1:,} bytes\).*; lower it$"):
+        require_memory(room + 1, "num=5", "lower it", on_host=True)
 
 
 def test_subsamples_are_drawn_without_sorting_all_at_once():
