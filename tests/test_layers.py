@@ -1,6 +1,7 @@
 """Data flows one way through the package: no module imports from a later stage."""
 
 import ast
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -65,3 +66,11 @@ def test_no_import_from_a_later_stage(module):
     imported = imported_names((PACKAGE / module).read_text(encoding="utf-8"), package)
     own_stage = stage(Path(module.parts[0]).stem)
     assert not {name for name in imported if stage(name) > own_stage}
+
+
+def test_the_walk_through_in_contributing_names_functions_that_exist():
+    text = (PACKAGE.parent / "CONTRIBUTING.md").read_text(encoding="utf-8")
+    stops = re.findall(r"`(\S+\.py): (\w+)`", text)
+    assert stops
+    for file, function in stops:
+        assert f"def {function}(" in (PACKAGE / file).read_text(encoding="utf-8")

@@ -31,9 +31,9 @@ def batched(
     transformation, and for sharded arguments, this is `jax.vmap` itself.
 
     Args:
-        function: any function that `jax.vmap` accepts. It is traced once for its shapes, as by
-            `jax.eval_shape`, and then once for each chunk. It must not keep a JAX array from one
-            call to the next, nor change an array that it has passed to a fit.
+        function: any function that `jax.vmap` accepts. It is traced once for its shapes, which
+            decide the chunks' size, and then once for each chunk. It must not change an array that
+            it has passed to a fit, since the chunks share those.
         in_axes: the mapped axis of each argument, as in `jax.vmap`.
         chunk_size: the number of problems in a chunk. If it is given, a new batch size compiles
             nothing; above both 4,096 and the batch's size, it makes one chunk of the batch. The

@@ -1,4 +1,4 @@
-"""Runs a fit whose arguments are checked, and puts its result together."""
+"""Runs a fit whose arguments are checked."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,24 +8,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from sasvi_jax._fit.as_result import as_result
 from sasvi_jax._fit.attempts import Outcome, attempt, is_any_left, with_fallback
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.grid import DEFAULT_LENGTH, default_grid
-from sasvi_jax._fit.intercept import with_callers_intercept
-from sasvi_jax._fit.result import CompactResult, PathResult, Status, with_model
+from sasvi_jax._fit.result import CompactResult, PathResult, with_model
 from sasvi_jax._fit.shared_design import with_shared_design
-from sasvi_jax._fit.stopping import held_from_the_stop
 from sasvi_jax._inputs.cost import checked_cost
 from sasvi_jax._inputs.fitted import FittedModel
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._lanes.collectives import Shards
-from sasvi_jax._path.inputs import Request, is_valid
-from sasvi_jax._path.solution import Attempt, Report, Solution
+from sasvi_jax._path.inputs import Request
+from sasvi_jax._path.solution import Attempt
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.optimality import is_met
-from sasvi_jax._problem.problem import Problem
-from sasvi_jax._problem.units import Units
 from sasvi_jax._runtime.batched.cost import is_planning, planned_fit
 from sasvi_jax._runtime.devices import target_of
 from sasvi_jax._runtime.jax_internals import is_eager_but_for_vmap
@@ -49,9 +45,9 @@ def fit(
     """For checked arguments. It neither warns nor raises."""
     length = DEFAULT_LENGTH if lambdas is None else lambdas.size
     cost = checked_cost(data, length, settings)
-    if is_planning():
+    if is_planning(arguments := (data, lambdas, settings)):
         shape = (length,) if lambdas is None else lambdas.shape
-        return planned_fit(cost, _types_of_result(data, shape, settings), (data, lambdas, settings))
+        return planned_fit(cost, _types_of_result(data, shape, settings), arguments)
     if is_eager_but_for_vmap():  # a λ that is committed to a device also decides where the fit runs
         settings = replace(settings, target=target_of(data, lambdas, settings))
     run = partial(_fit, with_shared_design(data, settings, length), lambdas, settings)
@@ -91,52 +87,3 @@ def _fit(
     request = Request(data, units, grid, settings, shards=shards)
     outcome = attempt(problem, request, describe, earlier, is_split)
     return outcome, is_any_left(outcome, is_split)
-
-
-def as_result(
-    problem: Problem,
-    units: Units,
-    grid: Float[Array, " L"],
-    solution: Solution,
-    settings: Settings,
-    is_left: Bool[Array, " L"] | bool = False,
-) -> PathResult | CompactResult:
-    """In the caller's units, with a status for each λ."""
-    is_stopped = None
-    if settings.max_features is not None:
-        solution, is_stopped = held_from_the_stop(problem, solution, grid, settings.max_features)
-    values, indices, report = solution
-
-    values = values.reshape(grid.size, -1, *units.y_shift.shape)
-    report = with_callers_intercept(problem, units, values, indices, report, settings.tol)
-    values, fits = units.coef_out(values, settings.fixed_steps is not None)
-    valid = is_valid(problem, grid, settings) & problem.shards.all(fits)
-    status = solve_status(report, settings, valid, is_left)
-    if is_stopped is not None:
-        if indices is not None:  # the solution that such a row holds may have been cut off
-            is_stopped &= status != Status.OVERFLOW.value
-        status = jnp.where(is_stopped, Status.STOPPED.value, status)
-    gap = jnp.where(status == Status.OVERFLOW.value, jnp.inf, report.gap)
-    converged = status == Status.CONVERGED.value
-    rest = (report.intercept, gap, converged, status, report.n_kept, report.n_steps)
-    if indices is None:
-        return PathResult(grid, values, *rest)
-    return CompactResult(grid, indices, values, *rest, n_features=problem.width)
-
-
-def solve_status(
-    report: Report, settings: Settings, valid: Array, is_left: Array | bool = False
-) -> Array:
-    is_solution = report.miss is None or is_met(report.miss, settings.tol)
-    limit = settings.max_nonzero
-    causes = {
-        Status.INVALID_INPUT: ~valid,
-        Status.OVERFLOW: jnp.bool_(False) if limit is None else report.n_nonzero > limit,
-        Status.CONVERGED: (report.gap <= settings.tol) & is_solution,
-        Status.UNFINISHED: jnp.bool_(False) if settings.fallback else is_left,
-        Status.MAX_STEPS: report.n_steps >= settings.max_steps,
-    }
-    status = jnp.full_like(report.n_steps, Status.STALLED.value)
-    for cause, applies in reversed(causes.items()):
-        status = jnp.where(applies, cause.value, status)
-    return status

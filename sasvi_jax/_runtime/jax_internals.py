@@ -4,7 +4,7 @@ import gc
 import math
 import threading
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from numbers import Number
 from typing import Any
@@ -110,19 +110,19 @@ def lowered_with_x64(function: Callable[..., Any], context: Any, *leaves: Any) -
         return mlir.lower_fun(function)(context, *leaves)
 
 
-def trace_context() -> Hashable:
-    """What `jax.jit` tells its traces apart by, beside the arguments."""
-    return config.trace_context()
-
-
 def traced_settings() -> tuple[Any, ...]:
-    """`trace_context` without the names of the `vmap`s around the call."""
+    """What `jax.jit` tells its traces apart by, beside the arguments and the names of axes."""
     return tuple(part for part in config.trace_context() if not isinstance(part, core.AxisEnv))
 
 
 def processor_fingerprint(device: Any) -> int:
     """Of the model and the instructions that XLA compiles for, as in the key of JAX's own cache."""
     return xla_client.get_topology_for_devices([device]).fingerprint()
+
+
+def no_compile_time_eval() -> AbstractContextManager[None]:
+    """Undoes `jax.ensure_compile_time_eval`, which would compile each constant of a trace."""
+    return config.eager_constant_folding(False)
 
 
 def no_persistent_cache_entry() -> AbstractContextManager[None]:

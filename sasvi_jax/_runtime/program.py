@@ -17,6 +17,7 @@ import jax
 from jax.extend.backend import register_backend_cache
 
 from sasvi_jax._runtime import store
+from sasvi_jax._runtime.batched.cost import as_in_a_chunk
 from sasvi_jax._runtime.compiler_options import compiler_options
 from sasvi_jax._runtime.devices import default_device
 from sasvi_jax._runtime.fingerprint import fingerprint, is_describable
@@ -28,7 +29,7 @@ from sasvi_jax._runtime.jax_internals import (
     is_eager_but_for_vmap,
     no_persistent_cache_entry,
     outside_vmap,
-    trace_context,
+    traced_settings,
     whole_batch,
 )
 from sasvi_jax._runtime.memory import share_of_memory_maps
@@ -47,9 +48,10 @@ def program(function: Function, static: tuple[str, ...] = ()) -> Function:
     def call(*arrays: Any, **named: Any) -> Any:
         options = tuple((name, named.pop(name)) for name in static if name in named)
         leaves, structure = jax.tree.flatten((arrays, named))
-        arguments = as_arguments(leaves)  # a copy cannot be made under an abstract mesh
-        with tracing_context(leaves):
-            outputs, layout = _run(_Call(function, options, structure), arguments)
+        with as_in_a_chunk(leaves):
+            arguments = as_arguments(leaves)  # a copy cannot be made under an abstract mesh
+            with tracing_context(leaves):
+                outputs, layout = _run(_Call(function, options, structure), arguments)
         wait_until_read(leaves, outputs)
         return jax.tree.unflatten(layout.structure, outputs)
 
@@ -188,7 +190,7 @@ class _KeptPrograms:
         self.lock = threading.RLock()
 
     def get(self, call: _Call, types: tuple[Any, ...], place: Hashable) -> _Program:
-        key = call, types, place, trace_context()
+        key = call, types, place, traced_settings()
         with self.lock:
             if (found := self.programs.get(key)) is None:
                 self._make_room()

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from sasvi_jax._fit.as_result import as_result
 from sasvi_jax._fit.attempts import Outcome, attempt, is_any_left, with_fallback
 from sasvi_jax._fit.diagnosis import report_status
 from sasvi_jax._fit.result import (
@@ -17,7 +18,6 @@ from sasvi_jax._fit.result import (
     status_to_heed,
     with_model,
 )
-from sasvi_jax._fit.run import as_result
 from sasvi_jax._fit.shared_design import with_shared_design
 from sasvi_jax._inputs.arrays import positive_array, require
 from sasvi_jax._inputs.cost import checked_cost
@@ -121,8 +121,8 @@ def information_criteria(
     if result is None:
         settings = check_settings(data, tol=tol, max_steps=max_steps)
         cost = checked_cost(data, TRIP_LENGTH, settings)
-        if is_planning():
-            return planned_fit(cost, _types_of_search(data.y.dtype), (data, noise_variance))
+        if is_planning(arguments := (data, noise_variance)):
+            return planned_fit(cost, _types_of_search(data.y.dtype), arguments)
         given = _Given(with_shared_design(data, settings, TRIP_LENGTH), settings, noise_variance)
         found, criteria = with_fallback(partial(_searched, given), settings)
         report_status(data, found.rows.status, found.rows.gap, settings, stacklevel=2)

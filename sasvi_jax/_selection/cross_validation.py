@@ -124,11 +124,11 @@ def cross_validate(
     cost = checked_cost(
         data, TRIP_LENGTH if lambdas is None else lambdas.size, settings, len(folds[0])
     )
-    if is_planning():
+    if is_planning(arguments := (data, folds, lambdas, settings)):
         types = _types_of_result(
             len(folds[0]), LENGTH if lambdas is None else lambdas.size, data.y.dtype
         )
-        return planned_fit(cost, types, (data, folds, lambdas, settings))
+        return planned_fit(cost, types, arguments)
     validation, held_out = validation_of(data, settings, folds), most_held_out(folds[1])
     outcome, result = with_fallback(
         partial(_cross_validate, validation, lambdas, held_out=held_out), settings

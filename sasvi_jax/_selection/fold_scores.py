@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from sasvi_jax._fit.as_result import as_result, solve_status
 from sasvi_jax._fit.attempts import Outcome, attempt, is_any_left, with_fallback
 from sasvi_jax._fit.result import PathResult
-from sasvi_jax._fit.run import as_result, solve_status
 from sasvi_jax._inputs.arrays import is_concrete
 from sasvi_jax._inputs.folds import Folds
 from sasvi_jax._inputs.settings import Settings

@@ -82,8 +82,8 @@ def refit(
     status_to_heed(result)
     settings = check_settings(data, rule="none")
     cost = checked_cost(data, result.lambdas.size, settings)
-    if is_planning():
-        return planned_fit(cost, result, (data, result, gamma))
+    if is_planning(arguments := (data, result, gamma)):
+        return planned_fit(cost, result, arguments)
     relaxed = _refit(_without_penalty(data), with_model(result, None), gamma, settings)
     report_refit(data, relaxed.status, result.status, stacklevel=2)
     if result.model is None:

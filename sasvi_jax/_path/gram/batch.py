@@ -137,9 +137,9 @@ def _together(
     """All lanes take each step at once."""
 
     def solve(index: Array, start: Start) -> tuple[Solution, Array]:
-        inputs, rows = batch.lane(index), WholeArrays()
+        inputs, slot_ops = batch.lane(index), WholeArrays()
         return follow_path(
-            rows, inputs, start, _scratch(inputs, sizes), Writer(rows, ()), _blank(inputs)
+            slot_ops, inputs, start, _scratch(inputs, sizes), Writer(slot_ops, ()), _blank(inputs)
         )[1:]
 
     return jax.vmap(solve, (0, jax.tree.map(lambda axis: 0 if axis else None, axes)))(ids, starts)

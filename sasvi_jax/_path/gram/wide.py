@@ -81,12 +81,10 @@ def solve_wide(
     def one_round(lanes: _Lane) -> _Lane:
         places = indices_of(~lanes.is_over, sizes.at_work)
         known = jnp.minimum(places, ids.size - 1)
-        running, own = jax.tree.map(lambda slot_ops: slot_ops[known], (lanes, ids))
+        running, own = jax.tree.map(lambda field: field[known], (lanes, ids))
         product = batch.each(lambda x, z: _correlate(x.problem, single, z), running.fitted, ids=own)
         running = take_rounds(batch, sizes, own, running, product, count(places < ids.size))
-        return jax.tree.map(
-            lambda x, slot_ops: x.at[places].set(slot_ops, mode="drop"), lanes, running
-        )
+        return jax.tree.map(lambda x, new: x.at[places].set(new, mode="drop"), lanes, running)
 
     lanes = batch.each(lambda inputs: _first_lane(inputs, sizes.slots), ids=ids)
     lanes = loops.while_loop(lambda lanes: ~lanes.is_over.all(), one_round, lanes)
@@ -269,9 +267,7 @@ def _in_turn(
             limit = jax.tree.map(lambda x, axis: entry(x, place) if axis else x, limits, axes)
             given = own.lane(entry(ids, place)), limit, *row_of((lanes, product), place)
             lane, scratch = _take_round(RowLoops(), *given, state[1])
-            return jax.tree.map(
-                lambda slot_ops, row: put(slot_ops, place, row), state[0], lane
-            ), scratch
+            return jax.tree.map(lambda x, new: put(x, place, new), state[0], lane), scratch
 
         scratch = empty_support(own.lane(ids[0]).problem, sizes.slots, sizes.candidates)
         start = loops.varying_like((jax.tree.map(jnp.zeros_like, lanes), scratch), lanes)

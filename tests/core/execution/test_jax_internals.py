@@ -94,23 +94,19 @@ def test_outside_a_vmap_the_whole_batch_is_concrete():
     assert (sums.tolist(), shared) == ((rows.T + 10).tolist(), 10)
 
 
-def test_the_trace_context_holds_the_settings_and_the_names_of_axes():
-    def state():
-        return jax_internals.trace_context(), jax_internals.traced_settings()
-
+def test_the_traced_settings_leave_out_the_names_of_axes():
     with jax.enable_x64(False):
-        seen = [state()]
-    jax.vmap(lambda: seen.append(state()), axis_name="lanes", axis_size=2)()
-    same = [[a == b for a, b in zip(other, state(), strict=True)] for other in seen]
-    assert same == [[False, False], [False, True]]
+        seen = [jax_internals.traced_settings()]
+    jax.vmap(lambda: seen.append(jax_internals.traced_settings()), axis_name="lanes", axis_size=2)()
+    assert [each == jax_internals.traced_settings() for each in seen] == [False, True]
 
 
 def test_a_program_can_be_kept_out_of_the_persistent_cache():
     """test_store.py tries this with that cache on, in new processes."""
-    before = jax_internals.trace_context()
+    before = jax_internals.traced_settings()
     with jax_internals.no_persistent_cache_entry():
         assert jax.config.jax_persistent_cache_min_compile_time_secs == np.inf
-        assert jax_internals.trace_context() == before
+        assert jax_internals.traced_settings() == before
     assert jax.config.jax_persistent_cache_min_compile_time_secs < np.inf
 
 
