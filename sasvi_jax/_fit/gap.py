@@ -19,13 +19,17 @@ from sasvi_jax._lanes.float64 import Platform, redo_if
 from sasvi_jax._lanes.indexing import count, take
 from sasvi_jax._path.solution import Report
 from sasvi_jax._problem.build import build_problem
+from sasvi_jax._problem.certificate.duality import (
+    intercept_cost,
+    relative_gap,
+    with_intercept_error,
+)
+from sasvi_jax._problem.certificate.equalities import with_equalities
+from sasvi_jax._problem.certificate.optimality import worst_miss
 from sasvi_jax._problem.data import Data, Model
-from sasvi_jax._problem.duality import intercept_cost, relative_gap, with_intercept_error
-from sasvi_jax._problem.equalities import with_equalities
 from sasvi_jax._problem.iterate import Iterate, evaluate
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon, safe_divide
-from sasvi_jax._problem.optimality import worst_miss
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.units import Units
 from sasvi_jax._problem.widened import widened

@@ -11,7 +11,7 @@ from sasvi_jax._lanes.indexing import take
 from sasvi_jax._lanes.products import dot
 from sasvi_jax._lanes.vmap_rules import max_over_lanes, on_own_devices
 from sasvi_jax._path.solution import Report
-from sasvi_jax._problem.duality import intercept_cost, with_intercept_error
+from sasvi_jax._problem.certificate.duality import intercept_cost, with_intercept_error
 from sasvi_jax._problem.numerics import epsilon
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import split_products

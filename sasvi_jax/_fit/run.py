@@ -21,8 +21,8 @@ from sasvi_jax._lanes.collectives import Shards
 from sasvi_jax._path.inputs import Request, is_valid
 from sasvi_jax._path.solution import Attempt, Report, Solution
 from sasvi_jax._problem.build import build_problem
+from sasvi_jax._problem.certificate.optimality import is_met
 from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.optimality import is_met
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.units import Units
 from sasvi_jax._runtime.jax_internals import is_eager_but_for_vmap

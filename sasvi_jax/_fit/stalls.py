@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._inputs.arrays import is_concrete
 from sasvi_jax._problem.build import build_problem
-from sasvi_jax._problem.column_sets import SET_SIZES, largest_set
+from sasvi_jax._problem.certificate.column_sets import SET_SIZES, largest_set
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.penalty import L1Penalty

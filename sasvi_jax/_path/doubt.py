@@ -15,10 +15,10 @@ from sasvi_jax._lanes.scheduling import in_groups
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.sizes import MANY_LANES
 from sasvi_jax._path.solution import PartialPath, dense_values
+from sasvi_jax._problem.certificate.optimality import hides_conditions, is_in_doubt
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon, safe_divide
-from sasvi_jax._problem.optimality import hides_conditions, is_in_doubt
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.tableau import unit_gram

@@ -18,7 +18,7 @@ from sasvi_jax._path.scan.batch import scan_path
 from sasvi_jax._path.scan.sizes import scan_lanes
 from sasvi_jax._path.scan.survivors import by_ista, by_newton
 from sasvi_jax._path.solution import PartialPath, Solution, compact, describe, last_point
-from sasvi_jax._problem.duality import relative_gap
+from sasvi_jax._problem.certificate.duality import relative_gap
 from sasvi_jax._problem.iterate import evaluate, objective
 from sasvi_jax._problem.penalty import Features
 

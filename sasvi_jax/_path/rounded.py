@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from sasvi_jax._lanes.indexing import take
 from sasvi_jax._path.inputs import Request
 from sasvi_jax._path.solution import Attempt, Report, Solution
-from sasvi_jax._problem.duality import with_intercept_error
+from sasvi_jax._problem.certificate.duality import with_intercept_error
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem

@@ -21,12 +21,12 @@ from sasvi_jax._path.scan.batch import scan_path
 from sasvi_jax._path.scan.survivors import by_fixed_steps
 from sasvi_jax._path.solution import Attempt, PartialPath, blank_attempt
 from sasvi_jax._path.stages import run_route
-from sasvi_jax._problem.equalities import (
+from sasvi_jax._problem.certificate.equalities import (
     has_penalised_equalities,
     with_equalities,
     with_unpenalised,
 )
-from sasvi_jax._problem.optimality import hides_conditions, is_met
+from sasvi_jax._problem.certificate.optimality import hides_conditions, is_met
 from sasvi_jax._problem.problem import Problem
 
 

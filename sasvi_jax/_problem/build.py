@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from sasvi_jax._lanes.collectives import Shards
 from sasvi_jax._lanes.indexing import take
+from sasvi_jax._problem.certificate.dependence import find_dependence
 from sasvi_jax._problem.data import Data, Design, GroupNorm, Model
 from sasvi_jax._problem.dense import DenseDesign
-from sasvi_jax._problem.dependence import find_dependence
 from sasvi_jax._problem.elementary import divide
 from sasvi_jax._problem.gram import gram_matrix
 from sasvi_jax._problem.grouping import with_groups, with_tasks

@@ -13,7 +13,7 @@ from sasvi_jax._inputs.options import RuleName
 from sasvi_jax._inputs.settings import default_tol
 from sasvi_jax._lanes.indexing import count
 from sasvi_jax._lanes.products import dot
-from sasvi_jax._problem.duality import relative_gap
+from sasvi_jax._problem.certificate.duality import relative_gap
 from sasvi_jax._problem.iterate import residual
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.penalty import Features

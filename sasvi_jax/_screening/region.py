@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from sasvi_jax._problem.certificate.equalities import is_equality, only_unpenalised
+from sasvi_jax._problem.certificate.projection import Move, dual_move
 from sasvi_jax._problem.elementary import divide
-from sasvi_jax._problem.equalities import is_equality, only_unpenalised
 from sasvi_jax._problem.iterate import (
     Iterate,
     penalty_norm,
@@ -25,7 +26,6 @@ from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import safe_divide, safe_sqrt
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
-from sasvi_jax._problem.projection import Move, dual_move
 
 
 class Anchor(NamedTuple):

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from sasvi_jax._inputs.arrays import is_result, positive_array, require_finite, shaped_array
 from sasvi_jax._problem.build import build_problem
+from sasvi_jax._problem.certificate.equalities import with_unpenalised
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import DenseDesign
-from sasvi_jax._problem.equalities import with_unpenalised
 from sasvi_jax._problem.iterate import Iterate, evaluate, null_iterate
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt

@@ -14,10 +14,10 @@ from sasvi_jax._lanes.indexing import count, entry
 from sasvi_jax._lanes.products import dot
 from sasvi_jax._path.inputs import PathEnd
 from sasvi_jax._path.solution import Attempt
+from sasvi_jax._problem.certificate.optimality import likely_error
 from sasvi_jax._problem.iterate import residual
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide
-from sasvi_jax._problem.optimality import likely_error
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import ROUGH
 

@@ -21,13 +21,13 @@ from sasvi_jax._lanes import loops
 from sasvi_jax._lanes.backend import Backend
 from sasvi_jax._lanes.indexing import choose, count, entry, indices_of, put, row_of
 from sasvi_jax._lanes.products import dot
-from sasvi_jax._problem.duality import relative_gap
-from sasvi_jax._problem.equalities import only_unpenalised
+from sasvi_jax._problem.certificate.duality import relative_gap
+from sasvi_jax._problem.certificate.equalities import only_unpenalised
+from sasvi_jax._problem.certificate.optimality import share_for_descent, shortfall, worst_miss
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.iterate import evaluate, objective, penalty_norm, residual
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide, solve_small
-from sasvi_jax._problem.optimality import share_for_descent, shortfall, worst_miss
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.group_update import ByGroup, Groups, as_groups, minimise_group

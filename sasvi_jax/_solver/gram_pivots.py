@@ -16,9 +16,9 @@ from sasvi_jax._lanes import loops
 from sasvi_jax._lanes.indexing import count, entry, gather, put
 from sasvi_jax._lanes.lockstep import IsGoing
 from sasvi_jax._lanes.slots import Index, WholeArrays
+from sasvi_jax._problem.certificate.optimality import HOPELESS_INFLATION, NEAR_BOUND
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon
-from sasvi_jax._problem.optimality import HOPELESS_INFLATION, NEAR_BOUND
 from sasvi_jax._problem.penalty import Penalty
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.gram_entries import overlap_with, overlaps_with

@@ -18,11 +18,11 @@ from jaxtyping import Array, Bool, Int
 
 from sasvi_jax._lanes import loops
 from sasvi_jax._lanes.indexing import choose
-from sasvi_jax._problem.duality import relative_gap, stopping_gap
+from sasvi_jax._problem.certificate.duality import relative_gap, stopping_gap
+from sasvi_jax._problem.certificate.optimality import share_for_descent, shortfall, worst_miss
 from sasvi_jax._problem.iterate import evaluate, objective, residual
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide
-from sasvi_jax._problem.optimality import share_for_descent, shortfall, worst_miss
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import ROUGH

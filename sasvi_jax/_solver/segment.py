@@ -19,10 +19,10 @@ from sasvi_jax._lanes.backend import Backend
 from sasvi_jax._lanes.indexing import count, entry, put
 from sasvi_jax._lanes.lockstep import IsGoing, if_going, put_if_going
 from sasvi_jax._lanes.products import dot
+from sasvi_jax._problem.certificate.optimality import likely_error, share_for_pivots
 from sasvi_jax._problem.iterate import Iterate, residual
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide
-from sasvi_jax._problem.optimality import likely_error, share_for_pivots
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import ROUGH
 from sasvi_jax._solver.pivoting import Conditions, Walk, pivot_along

@@ -21,8 +21,8 @@ from sasvi_jax._path.gram.wide import solve_wide
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.rounds.thin_product import passing_prefix
 from sasvi_jax._path.solution import PartialPath, Solution, blank_solution, dense_values
-from sasvi_jax._problem.duality import relative_gap
-from sasvi_jax._problem.equalities import only_unpenalised
+from sasvi_jax._problem.certificate.duality import relative_gap
+from sasvi_jax._problem.certificate.equalities import only_unpenalised
 from sasvi_jax._problem.iterate import evaluate
 from sasvi_jax._problem.numerics import safe_divide
 from sasvi_jax._problem.sums import FOR_GRAM

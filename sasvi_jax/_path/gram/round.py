@@ -13,13 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 from sasvi_jax._lanes.indexing import count, entry, gather, indices_of, take
 from sasvi_jax._lanes.slots import Index, InSlots, WholeArrays
 from sasvi_jax._path.inputs import PathInputs
-from sasvi_jax._problem.duality import gap_from_parts, gap_parts
-from sasvi_jax._problem.elementary import divide
-from sasvi_jax._problem.equalities import only_unpenalised
-from sasvi_jax._problem.iterate import Iterate
-from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import epsilon, largest, safe_divide
-from sasvi_jax._problem.optimality import (
+from sasvi_jax._problem.certificate.duality import gap_from_parts, gap_parts
+from sasvi_jax._problem.certificate.equalities import only_unpenalised
+from sasvi_jax._problem.certificate.optimality import (
     HOPELESS_INFLATION,
     NEAR_BOUND,
     is_in_doubt,
@@ -28,6 +24,10 @@ from sasvi_jax._problem.optimality import (
     share_for_pivots,
     worst_miss,
 )
+from sasvi_jax._problem.elementary import divide
+from sasvi_jax._problem.iterate import Iterate
+from sasvi_jax._problem.loss import Scalar
+from sasvi_jax._problem.numerics import epsilon, largest, safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.gram_pivots import Candidates, Pivoted, Slots, Support, pivot, side_of_zero

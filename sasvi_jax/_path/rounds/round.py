@@ -26,11 +26,8 @@ from sasvi_jax._path.rounds.working_set import (
     plan_round,
 )
 from sasvi_jax._path.solution import Entries, Report, Solution, compact
-from sasvi_jax._problem.duality import GapParts, gap_from_parts, gap_parts, stopping_gap
-from sasvi_jax._problem.elementary import divide
-from sasvi_jax._problem.group_penalty import GroupPenalty
-from sasvi_jax._problem.iterate import Iterate, evaluate
-from sasvi_jax._problem.optimality import (
+from sasvi_jax._problem.certificate.duality import GapParts, gap_from_parts, gap_parts, stopping_gap
+from sasvi_jax._problem.certificate.optimality import (
     NEAR_BOUND,
     is_in_doubt,
     likely_error,
@@ -40,6 +37,9 @@ from sasvi_jax._problem.optimality import (
     shortfall,
     worst_miss,
 )
+from sasvi_jax._problem.elementary import divide
+from sasvi_jax._problem.group_penalty import GroupPenalty
+from sasvi_jax._problem.iterate import Iterate, evaluate
 from sasvi_jax._problem.partition import Runs
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import ROUGH

@@ -12,10 +12,10 @@ from sasvi_jax._lanes import loops
 from sasvi_jax._lanes.indexing import choose
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.solution import Solution, describe
-from sasvi_jax._problem.duality import stopping_gap
+from sasvi_jax._problem.certificate.duality import stopping_gap
+from sasvi_jax._problem.certificate.optimality import share_for_descent, shortfall, worst_miss
 from sasvi_jax._problem.iterate import is_no_worse
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.optimality import share_for_descent, shortfall, worst_miss
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._screening.point import ScreeningPoint
 from sasvi_jax._screening.region import Anchor

@@ -13,10 +13,10 @@ from sasvi_jax._lanes.indexing import choose, count, entry, take
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.rounds.thin_product import bounded_levels, expand
 from sasvi_jax._path.scan.packed import with_design
+from sasvi_jax._problem.certificate.duality import gap_from_parts, gap_parts
+from sasvi_jax._problem.certificate.equalities import only_unpenalised
 from sasvi_jax._problem.dense import DenseDesign
-from sasvi_jax._problem.duality import gap_from_parts, gap_parts
 from sasvi_jax._problem.elementary import divide
-from sasvi_jax._problem.equalities import only_unpenalised
 from sasvi_jax._problem.iterate import Iterate, evaluate
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import safe_divide

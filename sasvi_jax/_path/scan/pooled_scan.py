@@ -30,7 +30,7 @@ from sasvi_jax._path.scan.screened_scan import certify, first_anchor
 from sasvi_jax._path.scan.sizes import sizes_beyond_pool
 from sasvi_jax._path.scan.survivors import by_ista
 from sasvi_jax._path.solution import Solution
-from sasvi_jax._problem.duality import stopping_gap
+from sasvi_jax._problem.certificate.duality import stopping_gap
 from sasvi_jax._problem.iterate import Iterate, evaluate, objective
 from sasvi_jax._problem.numerics import safe_divide
 from sasvi_jax._problem.penalty import Features

@@ -19,7 +19,7 @@ from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.scan.guards import Count, Outcome, Try, better_of, guarded_scan, kept_by_rule
 from sasvi_jax._path.solution import Solution
 from sasvi_jax._path.start import starting_point
-from sasvi_jax._problem.duality import relative_gap
+from sasvi_jax._problem.certificate.duality import relative_gap
 from sasvi_jax._problem.iterate import evaluate, objective
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.penalty import Features

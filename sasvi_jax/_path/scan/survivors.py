@@ -17,7 +17,7 @@ from sasvi_jax._path.scan.guards import Try
 from sasvi_jax._path.scan.packed import without_padding
 from sasvi_jax._path.scan.screened_scan import Minimum
 from sasvi_jax._path.scan.sizes import gather_sizes, newton_capacities, static_width
-from sasvi_jax._problem.equalities import only_unpenalised
+from sasvi_jax._problem.certificate.equalities import only_unpenalised
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem

@@ -15,7 +15,7 @@ from checks import assert_converged
 from experiments import float32_stalls
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._problem.build import build_problem
-from sasvi_jax._problem.equalities import with_equalities
+from sasvi_jax._problem.certificate.equalities import with_equalities
 from sasvi_jax.estimators import GroupLasso
 
 pytestmark = pytest.mark.optimized

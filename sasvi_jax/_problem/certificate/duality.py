@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from sasvi_jax._problem.certificate.equalities import is_equality
+from sasvi_jax._problem.certificate.projection import Move, dual_move
 from sasvi_jax._problem.elementary import divide
-from sasvi_jax._problem.equalities import is_equality
 from sasvi_jax._problem.iterate import Iterate, correlation_error, penalty_norm, ridge_norm_squared
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Equalities, Problem
-from sasvi_jax._problem.projection import Move, dual_move
 
 _ORDINARY_FALL = 10  # of the objective, from its value at zero
 

@@ -20,14 +20,14 @@ from sasvi_jax._lanes.indexing import count
 from sasvi_jax._lanes.products import dot
 from sasvi_jax._lanes.scheduling import in_groups, over_lanes
 from sasvi_jax._lanes.vmap_rules import on_own_devices
-from sasvi_jax._problem.column_sets import (
+from sasvi_jax._problem.certificate.column_sets import (
     SET_SIZES,
     in_least_size,
     once_for_each_set,
     set_sizes,
 )
+from sasvi_jax._problem.certificate.inverse import Inverse, bounded_inverse
 from sasvi_jax._problem.elementary import divide
-from sasvi_jax._problem.inverse import Inverse, bounded_inverse
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.problem import Equalities, Leverage, Problem
