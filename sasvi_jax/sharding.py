@@ -143,7 +143,7 @@ def path_over_features(
         A `PathResult` whose `coef` is sharded like X. It is not differentiable.
     """
     shards, data = _shards(mesh, axis), _check_without_reading(X, y, model, loss)
-    if not isinstance(data.design, DenseDesign):
+    if (dense := data.design.dense) is None:
         raise TypeError("X must be dense to be sharded over features")
     if data.model.groups is not None or loss == "multitask":
         raise ValueError('groups and loss="multitask" are not offered for path_over_features')
@@ -151,7 +151,7 @@ def path_over_features(
     lambdas, columns = check_lambdas(lambdas, data), data.design.shape[1]
 
     by_column = PartitionSpec(None, shards.axis)
-    matrix = _spread(data.design.matrix, mesh, by_column, shards, "constant", data.y.dtype)
+    matrix = _spread(dense.matrix, mesh, by_column, shards, "constant", data.y.dtype)
     weight = data.model.penalty_weight
     if weight is not None:
         weight = _spread(weight, mesh, PartitionSpec(shards.axis), shards, "constant")

@@ -23,9 +23,9 @@ from sasvi_jax._inputs.arrays import (
     require,
     static_count,
 )
+from sasvi_jax._inputs.data import jit_design
 from sasvi_jax._inputs.folds import with_splits_counted
 from sasvi_jax._inputs.groups import check_groups
-from sasvi_jax._inputs.sparse import is_sparse
 from sasvi_jax._inputs.stand_in import require_observations
 from sasvi_jax._runtime.jax_internals import is_eager
 from sasvi_jax._runtime.transfer import own_copy
@@ -142,8 +142,7 @@ def tune_penalty_weight(
 def _check_data(X: Any, y: Any, options: dict[str, Any]) -> tuple[Any, Any, Float[Array, ""]]:
     """The loop sees only tracers, so `lambda_max` checks the values while they are concrete."""
     require_observations(X, "tuning")
-    X = X.matrix if isinstance(X, sj.GramDesign) else X  # no fold has the Gram matrix of all rows
-    X = sj.sparse_design(X) if is_sparse(X) else jit_argument("X", X)
+    X = jit_design(X)  # no fold has the Gram matrix of all rows
     y = jit_argument("y", y)
     model = {name: value for name, value in options.items() if name not in _SOLVER_OPTIONS}
     return X, y, sj.lambda_max(X, y, **model)

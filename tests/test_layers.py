@@ -20,6 +20,11 @@ STAGES = [
     "_selection",
 ]
 MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
+# The designs themselves, and the conversion of a caller's X to one.
+KNOW_THE_DESIGNS = {
+    *(Path("_problem", f"{name}.py") for name in ("dense", "sparse", "widened", "gram")),
+    *(Path("_inputs", f"{name}.py") for name in ("data", "prepared", "sparse")),
+}
 
 
 def stage(name):
@@ -65,3 +70,44 @@ def test_no_import_from_a_later_stage(module):
     imported = imported_names((PACKAGE / module).read_text(encoding="utf-8"), package)
     own_stage = stage(Path(module.parts[0]).stem)
     assert not {name for name in imported if stage(name) > own_stage}
+
+
+def class_tests(source):
+    """The lines that ask for the class of a design, or whether it has some attribute."""
+
+    def asked_about(node):
+        match node:
+            case ast.Call(ast.Name("isinstance" | "issubclass"), [_, kind]) | ast.MatchClass(kind):
+                return [kind]
+            case ast.Call(ast.Name("getattr" | "hasattr" | "type"), [value, *_]):
+                return [value]
+            case ast.Compare(ast.Call(ast.Name("type")), _, kinds):
+                return kinds
+        return []
+
+    return {
+        node.lineno
+        for node in ast.walk(ast.parse(source))
+        if any("design" in ast.unparse(part).lower() for part in asked_about(node))
+    }
+
+
+def test_every_form_of_class_test_is_seen():
+    source = """isinstance(X, int | sj.GramDesign)
+type(X) is DenseDesign
+getattr(problem.design, "gram", None)
+match X:
+    case SparseDesign(): DenseDesign(X)
+isinstance(design.dtype, type)
+"""
+    assert class_tests(source) == {1, 2, 3, 5}
+
+
+def test_only_the_designs_know_their_classes():
+    found = [
+        f"{module}:{line}"
+        for module in MODULES
+        if module not in KNOW_THE_DESIGNS
+        for line in class_tests((PACKAGE / module).read_text(encoding="utf-8"))
+    ]
+    assert not found, "ask for a member of `Design` instead"

@@ -151,7 +151,7 @@ def _on_union(
     middle = jnp.argsort(point.lambdas)[point.lambdas.size // 2]
     if whole is None:
         curvature = jnp.maximum(_curvature(point, middle), epsilon(problem.dtype) * loss.metric)
-        gram = weighted_gram(problem.design.features, curvature, loss.fit_intercept)
+        gram = weighted_gram(problem.features, curvature, loss.fit_intercept)
     else:
         gram = whole.at[members[:, None], members[None]].get(mode="clip")
     unit, scale = unit_gram(gram, None if l2 is None else point.lambdas[middle] * l2, 0.0)

@@ -29,7 +29,7 @@ def check_outcome(data: Data, invalid: Any) -> None:
             f"X or y is too large or too small for {data.y.dtype}: λ, a coefficient or the squares "
             "of a column overflow or vanish"
         )
-        if getattr(data.design, "gram", None) is not None:
+        if data.design.gram is not None:
             cause += ". Or the arrays of X were changed after gram_design made it"
         raise ValueError(cause)
 

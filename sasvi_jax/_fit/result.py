@@ -20,7 +20,7 @@ from sasvi_jax._inputs.arrays import is_concrete, real_array
 from sasvi_jax._inputs.data import prediction_design
 from sasvi_jax._inputs.fitted import FittedModel
 from sasvi_jax._inputs.model import check_offset
-from sasvi_jax._problem.data import Design
+from sasvi_jax._problem.design import Design
 from sasvi_jax._runtime.memory import require_memory
 from sasvi_jax._runtime.program import program
 

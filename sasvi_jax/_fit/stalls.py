@@ -74,8 +74,8 @@ def blame_unpenalised(data: Data) -> str | None:
 
 
 def _columns(data: Data, indices: Int[np.ndarray, " k"]) -> Columns:
-    if isinstance(design := data.design, DenseDesign):
-        return np.asarray(design.matrix[:, indices])
+    if (design := data.design).dense is not None:
+        return np.asarray(design.dense.matrix[:, indices])
     return np.asarray(jax.device_put(design).columns(jax.numpy.asarray(indices, np.int32))).T
 
 

@@ -1,11 +1,15 @@
 """The caller's X and y, checked and in one dtype."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
+
+import jax
 
 from sasvi_jax._inputs.arrays import (
     coefficients,
     is_concrete,
+    jit_argument,
     positive_array,
     real_array,
     require_finite,
@@ -13,12 +17,12 @@ from sasvi_jax._inputs.arrays import (
     working_dtype,
 )
 from sasvi_jax._inputs.model import check_model, check_response, refuse_models_of_rows
-from sasvi_jax._inputs.prepared import GramDesign
-from sasvi_jax._inputs.sparse import is_sparse, tile_matrix
-from sasvi_jax._problem.data import Data, Design, Model
+from sasvi_jax._inputs.prepared import GramDesign, without_gram
+from sasvi_jax._inputs.sparse import is_sparse, sparse_design, tile_matrix
+from sasvi_jax._problem.data import Data, Model
 from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.design import Design, is_design
 from sasvi_jax._problem.numerics import cast
-from sasvi_jax._problem.sparse import SparseDesign
 from sasvi_jax._runtime.chunk_context import once
 from sasvi_jax._runtime.reuse import reused
 
@@ -53,9 +57,9 @@ def _design_and_model(
 
 
 def check_design_values(design: Design) -> None:
-    values = design.matrix if isinstance(design, DenseDesign) else design.values
-    if is_concrete(values):
-        reused("finite", (values,), lambda: require_finite("X", values))
+    for values in jax.tree.leaves(design.without_gram()):
+        if values.dtype == design.dtype and is_concrete(values):
+            reused("finite", (values,), partial(require_finite, "X", values))
 
 
 def check_estimate(data: Data, coef: Any, **lambdas: Any) -> tuple[Any, ...]:
@@ -73,8 +77,15 @@ def prediction_design(X: Any, columns: int, dtype: Any) -> Design:
     return _design(X, working_dtype(X.dtype, dtype))
 
 
+def jit_design(X: Any) -> Any:
+    """X in a form that enters `jit` before it is checked, and without a Gram matrix."""
+    if is_sparse(X):
+        return sparse_design(X)
+    return X if is_design(X) else jit_argument("X", without_gram(X))
+
+
 def _matrix(X: Any) -> Any:
-    if isinstance(X, GramDesign):
+    if isinstance(X, GramDesign) or is_design(X):
         return X
     X = tile_matrix(X) if is_sparse(X) else real_array("X", X)
     if len(X.shape) != 2:
@@ -85,4 +96,4 @@ def _matrix(X: Any) -> Any:
 def _design(X: Any, dtype: Any, model: Model | None = None) -> Design:
     if isinstance(X, GramDesign):
         return X.design_for(model, dtype)
-    return X.astype(dtype) if isinstance(X, SparseDesign) else DenseDesign(cast(X, dtype))
+    return X.astype(dtype) if is_design(X) else DenseDesign(cast(X, dtype))

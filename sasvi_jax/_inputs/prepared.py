@@ -67,6 +67,11 @@ class GramDesign:
         return design._replace(gram=self.gram, root_scale=self.root_scale) if serves else design
 
 
+def without_gram(X: Any) -> Any:
+    """The caller's X, or the matrix in it if it comes from `gram_design`."""
+    return X.matrix if isinstance(X, GramDesign) else X
+
+
 def gram_design(X: Any, *, fit_intercept: bool = False) -> GramDesign:
     """Prepare a dense X once, so that fits against it do not build its p×p Gram matrix again.
 
@@ -84,7 +89,7 @@ def gram_design(X: Any, *, fit_intercept: bool = False) -> GramDesign:
         raise TypeError("X must be dense; prepare a sparse X with sparse_design")
     refuse_models_of_rows(X, {"fit_intercept": fit_intercept})
     stands_in = is_stand_in(X)
-    X = real_array("X", X.matrix if isinstance(X, GramDesign) else X)
+    X = real_array("X", without_gram(X))
     if X.ndim != 2 or 0 in X.shape:
         raise ValueError(f"X must be a matrix that is not empty, but has shape {X.shape}")
     dtype, (rows, columns) = working_dtype(X.dtype), X.shape

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -16,7 +15,7 @@ from sasvi_jax._path.rounded import rounded
 from sasvi_jax._path.route import Workload, builds_gram_ahead
 from sasvi_jax._path.solution import Attempt
 from sasvi_jax._problem.build import build_problem, with_gram_matrix
-from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.dense import DenseDesign, as_dense
 from sasvi_jax._problem.widened import widened
 
 Solve = Callable[[PathInputs], Attempt]
@@ -33,7 +32,7 @@ def restart_in_float64(solve: Solve, request: Request, first: Attempt) -> Attemp
 
 def _plan(solve: Solve, platform: Platform, batch: Batch[Request]) -> tuple[int, Callable]:
     first = batch.lane(jnp.int32(0))
-    data: Any = first.data
+    data = first.data
     is_shared, length = batch.shares(lambda lane: lane.data.design), first.grid.size
     (rows, columns), tasks = data.design.shape, data.y.size // len(data.y)
     entries = tasks * (columns + 3 * length * (rows + (first.settings.max_nonzero or columns)))
@@ -47,7 +46,7 @@ def _plan(solve: Solve, platform: Platform, batch: Batch[Request]) -> tuple[int,
     data, prepared = widened(data), None
     if wave < batch.size and first.shards.axis is None and builds_gram_ahead(data, work):
         weight = jnp.ones(rows) if data.model.sample_weight is None else data.model.sample_weight
-        prepared = with_gram_matrix(data.design, weight, data.model.fit_intercept)
+        prepared = with_gram_matrix(as_dense(data.design), weight, data.model.fit_intercept)
     return wave, partial(_in_float64, solve, prepared)
 
 
@@ -60,9 +59,9 @@ def _in_float64(
     solve: Solve, prepared: DenseDesign | None, request: Request, is_wanted: Bool[Array, ""]
 ) -> Attempt:
     request = widened(request)
-    data: Any = request.data
+    data = request.data
     if prepared is not None:
-        data = data._replace(design=prepared._replace(matrix=data.design.matrix))
+        data = data._replace(design=as_dense(data.design).with_gram(prepared))
     settings, extras = request.settings, request.extras
     tol = settings.tol / 4  # the rest is for the rounding to float32
     if settings.solver == "auto":

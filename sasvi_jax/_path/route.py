@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 from sasvi_jax._path.rounds.sizes import LONG_BLOCK, PROBES, can_outgrow
 from sasvi_jax._path.sizes import MANY_LANES, fits_shared
 from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.design import Design
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.loss import SquaredLoss
 from sasvi_jax._problem.problem import Problem
@@ -78,7 +78,7 @@ def _by_pivots(problem: Problem, work: Workload) -> Route:
     return Stage("gram", "pivots", True), Stage("rounds", "pivots", True, is_fallback=is_rare)
 
 
-def _are_wide_codes(design: DenseDesign, work: Workload) -> bool:
+def _are_wide_codes(design: Design, work: Workload) -> bool:
     """Whether the Gram solver can do without its matrix, by surveys in float32."""
     are_codes = work.length == 1 and work.lanes >= _FEW_CODES and work.shares_design
     is_wide = design.shape[1] >= _WIDE and fits_shared(design.entries, design.dtype)
@@ -87,7 +87,7 @@ def _are_wide_codes(design: DenseDesign, work: Workload) -> bool:
 
 def _is_plain(problem: Problem) -> bool:
     is_lasso = problem.loss.is_quadratic and problem.penalty.is_l1 and problem.shards.axis is None
-    return is_lasso and isinstance(problem.design, DenseDesign)
+    return is_lasso and problem.design.dense is not None
 
 
 def _suits_block_descent(problem: Problem, suits_newton: bool) -> bool:
@@ -111,7 +111,7 @@ def builds_gram_ahead(data: Data, work: Workload) -> bool:
     """Whether a batch that is solved in parts should get one Gram matrix before they start."""
     model, design = data.model, data.design
     is_plain = type(model.loss) is SquaredLoss and model.groups is None and work.solver == "auto"
-    if not (is_plain and work.shares_gram and isinstance(design, DenseDesign)):
+    if not (is_plain and work.shares_gram and design.dense is not None):
         return False
     rounds = _ROUNDS[_are_wide_codes(design, work)]
     return design.gram is None and gram_saves_work(

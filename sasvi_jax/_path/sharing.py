@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from sasvi_jax._lanes.batch import Batch
 from sasvi_jax._path.sizes import fits_shared
-from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.dense import as_dense
 from sasvi_jax._problem.gram import gram_matrix
 from sasvi_jax._problem.problem import Problem
 
@@ -31,7 +31,7 @@ def share_design(
 ) -> Batch[Tree]:
     """A Gram matrix if all lanes have the same one, and a transposed X for gathering columns."""
     problem, whole = get(batch.lane(jnp.int32(0))), get(batch.whole)
-    if not isinstance(design := problem.design, DenseDesign):
+    if (design := problem.design.dense) is None:
         return batch
     gram = transposed = None
     if with_gram and shares_gram(batch.part(get)):
@@ -41,5 +41,5 @@ def share_design(
     is_shared = batch.shares(lambda x: get(x).design)
     if is_shared and (pays or must_transpose) and fits_shared(design.entries, problem.dtype):
         transposed = design.matrix.T
-    design = whole.design._replace(transposed=transposed, gram=gram)
+    design = as_dense(whole.design)._replace(transposed=transposed, gram=gram)
     return batch.with_shared(put(batch.whole, replace(whole, design=design)))

@@ -1,18 +1,19 @@
 """Reduces the model options to one problem description."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from sasvi_jax._lanes.collectives import Shards
 from sasvi_jax._lanes.indexing import take
 from sasvi_jax._problem.certificate.dependence import find_dependence
-from sasvi_jax._problem.data import Data, Design, GroupNorm, Model
+from sasvi_jax._problem.data import Data, GroupNorm, Model
 from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.design import Design
 from sasvi_jax._problem.elementary import divide
 from sasvi_jax._problem.gram import gram_matrix
 from sasvi_jax._problem.grouping import with_groups, with_tasks
@@ -20,7 +21,7 @@ from sasvi_jax._problem.loss import Loss, Scalar, Vector
 from sasvi_jax._problem.numerics import safe_sqrt
 from sasvi_jax._problem.penalty import Features, L1Penalty, Penalty
 from sasvi_jax._problem.problem import Problem
-from sasvi_jax._problem.sums import ROUGH, TIGHT, rounding, row_sum
+from sasvi_jax._problem.sums import TIGHT, rounding, row_sum
 from sasvi_jax._problem.units import Units, reciprocal
 
 
@@ -30,7 +31,9 @@ def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units
     # barrier for all would give X a dense tangent of zeros whenever y has a tangent.
     given, y, model = jax.tree.map(lax.optimization_barrier, data)
     weight = jnp.ones_like(y, shape=len(y)) if model.sample_weight is None else model.sample_weight
-    design, x_scale, column_shift = _conditioned(given, weight, model.fit_intercept, shards)
+    design, x_scale = given.near_one(shards)
+    # The loss minimises the intercept out, so any shift gives the same fit.
+    design, column_shift = design.centred(weight) if model.fit_intercept else (design, None)
     loss, labels_valid, y_scale, y_shift = model.loss.bind(
         y, weight, model.fit_intercept, model.offset
     )
@@ -68,8 +71,8 @@ def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units
         rounding=gamma,
     )
     if model.may_have_unpenalised:
-        raw = DenseDesign(given.matrix) if type(given) is DenseDesign else given
-        problem = replace(problem, dependence=find_dependence(problem, raw, weight))
+        dependence = find_dependence(problem, given.without_gram(), weight)
+        problem = replace(problem, dependence=dependence)
     if isinstance(model.penalty, GroupNorm):
         return with_groups(problem, *model.penalty), units
     return with_tasks(problem) if loss.has_tasks else problem, units
@@ -78,7 +81,7 @@ def build_problem(data: Data, shards: Shards = Shards()) -> tuple[Problem, Units
 def with_gram_matrix(design: DenseDesign, weight: Vector, fit_intercept: bool) -> DenseDesign:
     """Without its matrix: the Gram matrix of the squared loss, and the scale that it fixes."""
     scaled = design.near_one(Shards())[0]
-    shifted = _conditioned(scaled, weight, fit_intercept, Shards())[0]
+    shifted = scaled.centred(weight)[0] if fit_intercept else scaled
     mean = _means(shifted, weight) if fit_intercept else None
     return scaled._replace(matrix=None, gram=gram_matrix(shifted, weight, mean))  # type: ignore[arg-type]
 
@@ -88,23 +91,6 @@ def _null_objective(loss: Loss, columns: int) -> Scalar:
     if loss.is_quadratic:  # a batch of sparse codes would notice the tighter sum of `value`
         return row_sum(loss.metric * loss.residual(predictor) ** 2, columns) / 2
     return jnp.maximum(loss.value(predictor), loss.least_objective())
-
-
-def _conditioned(
-    design: Design, weight: Vector, fit_intercept: bool, shards: Shards
-) -> tuple[Any, Scalar, Features | None]:
-    """The loss minimises the intercept out, so any shift gives the same fit. This saves digits."""
-    design, scale = design.near_one(shards)
-    if not (fit_intercept and type(design) is DenseDesign):  # a widened one has digits to spare
-        return design, scale, None
-    weight, still = _pooled(lax.stop_gradient(weight)), lax.stop_gradient(design)
-    mean = still.rmatvec(divide(weight, weight.sum()))
-    # A constant column must become exact zeros.
-    reference = still.scaled(take(still.matrix, jnp.argmax(weight), axis=0))
-    error = 2 * rounding(mean.dtype, weight.size, ROUGH) * jnp.abs(mean)
-    shift = jnp.where(jnp.abs(mean - reference) <= error, reference, mean)
-    matrix = design.scaled(design.matrix) - shift[None]
-    return design._replace(matrix=matrix, root_scale=None), scale, shift
 
 
 class _Columns(NamedTuple):
@@ -125,14 +111,14 @@ def _describe_columns(design: Design, weight: Vector, model: Model, gamma: float
     whole = spread if mean is None else spread + total * mean**2
     varies, size, valid = spread > 0, safe_sqrt(whole), jnp.isfinite(whole).all()
     if mean is not None:
-        is_dense = isinstance(design, DenseDesign)
-        varies = spread > 4 * gamma**2 * whole if is_dense else design.varies(weight)  # type: ignore[union-attr]
+        exactly = design.varies(weight)
+        varies = spread > 4 * gamma**2 * whole if exactly is None else exactly
     if mean is not None and model.fit_intercept:  # the residual sums to zero only to rounding
         size += jnp.sqrt(total) * jnp.abs(mean)
     if model.standardize:
         valid &= jnp.all(~varies | (spread > weight.size * limits.tiny / limits.eps))
     squared_norm = spread if model.fit_intercept else whole
-    if (gram := getattr(design, "gram", None)) is not None:
+    if (gram := design.gram) is not None:
         # X may have been changed since, as by a gradient step.
         allowed = 8 * gamma * whole + 2 * weight.size * limits.tiny
         valid &= jnp.all(jnp.abs(jnp.diagonal(gram) - squared_norm) <= allowed)
@@ -142,18 +128,6 @@ def _describe_columns(design: Design, weight: Vector, model: Model, gamma: float
 
 def _means(design: Design, weight: Vector) -> Features:
     return divide(design.rmatvec(weight, TIGHT), row_sum(weight))
-
-
-@jax.custom_batching.custom_vmap
-def _pooled(weight: Vector) -> Vector:
-    """Under `vmap`, one weight for the whole batch, so that X is centred once for all folds."""
-    return weight
-
-
-@_pooled.def_vmap
-def _pool_batch(_size: int, _batched: list[bool], weight: Float[Array, "b n"]) -> tuple:
-    usable = jnp.isfinite(weight) & (weight > 0)
-    return _pooled(jnp.sum(weight, axis=0, where=usable)), False
 
 
 def _penalty(

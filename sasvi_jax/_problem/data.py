@@ -7,12 +7,9 @@ import jax
 from jax.tree import static
 from jaxtyping import Array, Float, Int
 
-from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.design import Design
 from sasvi_jax._problem.loss import Loss
 from sasvi_jax._problem.penalty import Penalty
-from sasvi_jax._problem.sparse import SparseDesign
-
-Design = DenseDesign | SparseDesign
 
 
 @jax.tree_util.register_dataclass

@@ -13,6 +13,9 @@ from sasvi_jax._lanes.collectives import Shards
 from sasvi_jax._lanes.indexing import entry, take
 from sasvi_jax._lanes.loops import varying_like
 from sasvi_jax._lanes.products import dot, dot_rows
+from sasvi_jax._problem.design import Design
+from sasvi_jax._problem.elementary import divide
+from sasvi_jax._problem.numerics import cast
 from sasvi_jax._problem.sums import (
     ROUGH,
     SMALL_MATRIX,
@@ -31,12 +34,13 @@ _SAMPLED_ROWS, _SAMPLED_ENTRIES = 4, 2**14
 class DenseDesign(NamedTuple):
     """X is `matrix` times the square of `root_scale`, a power of two that no product overflows by.
 
-    `transposed` and `gram` repeat it in forms that a batch reads faster.
+    `transposed` and `gram` repeat it in forms that a batch reads faster. It is a `Design` by its
+    members alone, as a named tuple can have no base.
     """
 
     matrix: Float[Array, "n p"]
     transposed: Float[Array, "p n"] | None = None
-    gram: Float[Array, "p p"] | None = None  # of X, in the loss's metric, centred with an intercept
+    gram: Float[Array, "p p"] | None = None
     root_scale: Float[Array, ""] | None = None
 
     @property
@@ -55,6 +59,29 @@ class DenseDesign(NamedTuple):
     def rounding(self) -> float:
         return rounding(self.dtype, self.shape[0], columns=self.shape[1])
 
+    @property
+    def has_static_columns(self) -> bool:
+        return True
+
+    @property
+    def features(self) -> None:
+        return None
+
+    @property
+    def dense(self) -> "DenseDesign":
+        return self
+
+    def without_gram(self) -> "DenseDesign":
+        return DenseDesign(self.matrix)
+
+    def with_gram(self, prepared: "DenseDesign") -> "DenseDesign":
+        """`prepared` comes from `with_gram_matrix`, which leaves X out so as not to copy it."""
+        return prepared._replace(matrix=self.matrix)
+
+    def astype(self, dtype: Any) -> "DenseDesign":
+        scale = None if self.root_scale is None else cast(self.root_scale, dtype)
+        return DenseDesign(cast(self.matrix, dtype), root_scale=scale)
+
     def near_one(self, shards: Shards) -> tuple["DenseDesign", Float[Array, ""]]:
         """Scaled by what a few rows show, and that scale. A Gram matrix has fixed it already."""
         (n, p), root = self.shape, self.root_scale
@@ -63,6 +90,17 @@ class DenseDesign(NamedTuple):
             sample = take(lax.stop_gradient(self.matrix), jnp.asarray(rows, jnp.int32), axis=0)
             root = root_of_scale(shards.max(jnp.abs(sample).max()))
         return self._replace(root_scale=root), root**2
+
+    def centred(
+        self, weight: Float[Array, " n"]
+    ) -> tuple["DenseDesign", Float[Array, " p"] | None]:
+        weight, still = _pooled(lax.stop_gradient(weight)), lax.stop_gradient(self)
+        mean = still.rmatvec(divide(weight, weight.sum()))
+        # A constant column must become exact zeros.
+        reference = still.scaled(take(still.matrix, jnp.argmax(weight), axis=0))
+        error = 2 * rounding(mean.dtype, weight.size, ROUGH) * jnp.abs(mean)
+        shift = jnp.where(jnp.abs(mean - reference) <= error, reference, mean)
+        return self._replace(matrix=self.scaled(self.matrix) - shift[None], root_scale=None), shift
 
     def scaled(self, values: Array, power: int = 2) -> Array:
         return values if self.root_scale is None else values * self.root_scale**power
@@ -98,6 +136,15 @@ class DenseDesign(NamedTuple):
         scale = self.scaled(jnp.ones((), self.dtype))
         return _squared_norms(*varying_like((self.matrix, weight, centre, scale)), rounds_up)
 
+    def varies(self, weight: Float[Array, " n"]) -> None:
+        return None
+
+
+def as_dense(design: Design) -> DenseDesign:
+    """For code on a route that only a stored matrix takes."""
+    assert design.dense is not None
+    return design.dense
+
 
 class GatheredDesign(NamedTuple):
     """One row a feature, which is the layout that the small solvers read fastest."""
@@ -115,6 +162,18 @@ class GatheredDesign(NamedTuple):
 
     def matvec(self, coef: Float[Array, "... k"]) -> Float[Array, "... n"]:
         return dot(coef, self.features)
+
+
+@jax.custom_batching.custom_vmap
+def _pooled(weight: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Under `vmap`, one weight for the whole batch, so that X is centred once for all folds."""
+    return weight
+
+
+@_pooled.def_vmap
+def _pool_batch(_size: int, _batched: list[bool], weight: Float[Array, "b n"]) -> tuple:
+    usable = jnp.isfinite(weight) & (weight > 0)
+    return _pooled(jnp.sum(weight, axis=0, where=usable)), False
 
 
 def _squares(values: Array, weight: Array, centre: Array, scale: Array, rounds_up: bool) -> Array:

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, Int
 from sasvi_jax._lanes.indexing import take
 from sasvi_jax._lanes.products import dot
 from sasvi_jax._problem.data import Groups
-from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.elementary import divide
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
@@ -20,7 +19,6 @@ from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sparse_group_penalty import SparseGroupPenalty
 from sasvi_jax._problem.sums import TIGHT, row_products
-from sasvi_jax._problem.tasks import TaskDesign
 
 _ENTRIES_PER_TRIP = 2**18
 _SQUARINGS = 3
@@ -30,7 +28,7 @@ def with_groups(problem: Problem, groups: Groups, sparsity: Float[Array, ""] | N
     count, partition = groups.sizes.size, _partition(groups)
     unit = jnp.where(problem.penalty.l1 > 0, problem.penalty.l1, 1)
     squares = partition.sums(divide(problem.norm, unit) ** 2)  # the Frobenius norm is a bound too
-    if isinstance(problem.design, DenseDesign) and groups.pieces.shape[1] > 1:
+    if problem.design.dense is not None and groups.pieces.shape[1] > 1:
         of_pieces = _squared_spectral_norms(problem, unit, groups.pieces)
         owners = groups.labels[groups.pieces[:, 0]]
         squares = jax.ops.segment_sum(of_pieces, owners, count)
@@ -60,10 +58,9 @@ def with_tasks(problem: Problem) -> Problem:
     penalty, norm = problem.penalty.by_feature(partition.spread), partition.spread(problem.norm)
     # The tasks' errors share the norm of the whole residual: their squares sum to one task's.
     unit_error = partition.spread(problem.unit_error) / partition.length**0.5
-    design = TaskDesign(problem.design, partition.length)
     mean, dependence = jax.tree.map(partition.spread, (problem.mean, problem.dependence))
-    flat = replace(problem, design=design, penalty=penalty, norm=norm, unit_error=unit_error)
-    flat = replace(flat, mean=mean, dependence=dependence)
+    flat = replace(problem.with_design(problem.design), mean=mean, dependence=dependence)
+    flat = replace(flat, penalty=penalty, norm=norm, unit_error=unit_error)
     return _with_penalty(flat, norm, partition)
 
 

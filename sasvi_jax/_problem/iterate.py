@@ -108,11 +108,11 @@ def residual(problem: Problem, predictor: Vector | None) -> Vector:
 
 def correlation_error(problem: Problem, point: Iterate) -> Features:
     error = problem.unit_error * point.error_scale
-    if point.imbalance is None or not isinstance(problem.design, GatheredDesign):
+    if point.imbalance is None or not problem.is_gathered:
         return error
     # A logistic residual can be all but zero in the rows where a column is large.
     assert point.predictor is not None
-    loss, sizes = problem.loss, GatheredDesign(jnp.abs(problem.design.features))
+    loss, sizes = problem.loss, GatheredDesign(jnp.abs(problem.features))
     in_product = problem.rounding * loss.metric * loss.residual_size(point.predictor)
     terms = 1 + jnp.abs(point.predictor) + sizes.matvec(jnp.abs(point.coef))
     shares = epsilon(problem.dtype) * terms + point.imbalance.share

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, Num
 
 from sasvi_jax._lanes.collectives import Shards
 from sasvi_jax._problem.dense import GatheredDesign
+from sasvi_jax._problem.design import Design, LinearOperator
 from sasvi_jax._problem.loss import Loss, Scalar, Vector
 from sasvi_jax._problem.numerics import safe_sqrt
 from sasvi_jax._problem.penalty import Features, Penalty
@@ -47,9 +48,12 @@ class Dependence(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
-    """A feature of norm 0 (zero, constant, excluded or padding) counts as a column of zeros."""
+    """A feature of norm 0 (zero, constant, excluded or padding) counts as a column of zeros.
 
-    design: Any
+    After `gather` the design is only a `LinearOperator`, and after `select` there is none.
+    """
+
+    design: Design
     loss: Loss
     penalty: Penalty
     norm: Features  # in the loss's metric, and centred if there is an intercept
@@ -92,12 +96,24 @@ class Problem:
 
     @property
     def gram(self) -> Float[Array, "p p"] | None:
-        return getattr(self.design, "gram", None)
+        return self.design.gram
+
+    @property
+    def design_of_task(self) -> Any:
+        """The design, or with several tasks the X of their X ⊗ I."""
+        design: Any = self.design
+        return design.inner if self.loss.has_tasks else design
+
+    @property
+    def is_gathered(self) -> bool:
+        return self.design is not None and self.design_of_task.features is not None
 
     @property
     def features(self) -> Float[Array, "k n"]:
         """The columns of a problem that comes from `gather`."""
-        return getattr(self.design, "inner", self.design).features
+        features = self.design_of_task.features
+        assert features is not None
+        return features
 
     @property
     def is_least_squares(self) -> bool:
@@ -146,8 +162,13 @@ class Problem:
         coef = jnp.where(self.norm > 0, coef, 0)
         return jnp.maximum(coef, 0) if self.penalty.positive else coef
 
+    def with_design(self, of_task: LinearOperator) -> "Problem":
+        """With this as its `design_of_task`."""
+        design: Any = TaskDesign(of_task, self.loss.tasks) if self.loss.has_tasks else of_task
+        return replace(self, design=design)
+
     def without_design(self) -> "Problem":
-        return replace(self, design=None, mean=None)
+        return replace(self, design=None, mean=None)  # type: ignore[arg-type]
 
     def select(self, indices: Int[Array, " k"]) -> "Problem":
         """The problem on these features alone, without their columns, on every shard."""
@@ -163,11 +184,7 @@ class Problem:
 
     def gather(self, indices: Int[Array, " k"], static_trips: bool = False) -> "Problem":
         """As `select`, with the columns."""
-        selected, tasks, whole = self.select(indices), self.loss.tasks, self.design
-        is_flat = isinstance(whole, TaskDesign)
-        columns = (whole.inner if is_flat else whole).columns(
-            indices[::tasks] // tasks, static_trips
-        )
+        selected, tasks = self.select(indices), self.loss.tasks
+        columns = self.design_of_task.columns(indices[::tasks] // tasks, static_trips)
         features = jnp.where(selected.norm[::tasks, None] > 0, self.shards.sum(columns), 0)
-        design = GatheredDesign(features)
-        return replace(selected, design=TaskDesign(design, tasks) if is_flat else design)
+        return selected.with_design(GatheredDesign(features))

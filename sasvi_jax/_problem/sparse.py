@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from sasvi_jax._lanes.collectives import Shards
 from sasvi_jax._lanes.indexing import take
 from sasvi_jax._lanes.loops import varying_like
+from sasvi_jax._problem.design import Design
 from sasvi_jax._problem.numerics import cast
 from sasvi_jax._problem.sums import rounding_of, row_sum
 from sasvi_jax._problem.units import root_of_scale
@@ -24,7 +25,7 @@ _RUN, _MOST_TERMS = 12, {32: 24, 64: 8192}
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class SparseDesign:
+class SparseDesign(Design):
     """A sparse matrix that passes through `jit`. Build one with `sparse_design`.
 
     Each column's entries fill tiles of equal length, padded with zeros. The fields are private.
@@ -96,13 +97,9 @@ class SparseDesign:
         total = self._fold(add, by_column, self.shape[0])
         return total.T.reshape(*coef.shape[:-1], self.shape[0])
 
-    def matvec_at(self, indices: Int[Array, " k"], coef: Float[Array, " k"]) -> Float[Array, " n"]:
-        return self.matvec(jnp.zeros(self.shape[1], coef.dtype).at[indices].add(coef, mode="drop"))
-
-    def rmatvec_at(
-        self, indices: Int[Array, " k"], vectors: Float[Array, "... n"]
-    ) -> Float[Array, "... k"]:
-        return take(self.rmatvec(vectors), indices)
+    @property
+    def has_static_columns(self) -> bool:
+        return False
 
     def columns(self, indices: Int[Array, " k"], static_trips: bool = False) -> Float[Array, "k n"]:
         """Reads only the tiles of these columns."""

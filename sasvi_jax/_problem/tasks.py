@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.tree import static
 from jaxtyping import Array, Float
 
+from sasvi_jax._problem.design import LinearOperator
 from sasvi_jax._problem.loss import Bound, SquaredLoss, Vector
 from sasvi_jax._problem.numerics import safe_divide
 from sasvi_jax._problem.sums import ROUGH, TIGHT, row_products, row_sum
@@ -16,11 +17,13 @@ from sasvi_jax._problem.sums import ROUGH, TIGHT, row_products, row_sum
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class TaskDesign:
+class TaskDesign(LinearOperator):
     """X ⊗ I, which is never formed."""
 
     inner: Any
     tasks: int = static()
+
+    dense = gram = None  # as in `Design`
 
     @property
     def shape(self) -> tuple[int, int]:

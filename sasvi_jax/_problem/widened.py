@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from sasvi_jax._lanes import loops
 from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.design import is_design
 from sasvi_jax._problem.sums import ROUGH, accumulate, new_entries, row_products
 
 Tree = TypeVar("Tree")
@@ -21,14 +22,12 @@ def widened(tree: Tree) -> Tree:
     """Every float in float64, which rounds nothing. A Gram matrix would be too rough, and goes."""
 
     def widen(node: Any) -> Any:
-        if not isinstance(node, DenseDesign):
-            return node.astype(jnp.float64) if jnp.issubdtype(node.dtype, jnp.floating) else node
-        scale = None if node.root_scale is None else widen(node.root_scale)
-        if node.entries <= _COPIED_ENTRIES:
-            return DenseDesign(widen(node.matrix), root_scale=scale)
-        return WidenedDesign(node.matrix, root_scale=jnp.float64(1) if scale is None else scale)
+        if isinstance(node, DenseDesign) and node.entries > _COPIED_ENTRIES:
+            scale = jnp.float64(1) if node.root_scale is None else widen(node.root_scale)
+            return WidenedDesign(node.matrix, root_scale=scale)
+        return node.astype(jnp.float64) if jnp.issubdtype(node.dtype, jnp.floating) else node
 
-    return jax.tree.map(widen, tree, is_leaf=lambda node: isinstance(node, DenseDesign))
+    return jax.tree.map(widen, tree, is_leaf=lambda x: isinstance(x, DenseDesign) or is_design(x))
 
 
 class WidenedDesign(DenseDesign):
@@ -39,6 +38,13 @@ class WidenedDesign(DenseDesign):
     @property
     def dtype(self) -> Any:
         return jnp.dtype(jnp.float64)
+
+    def without_gram(self) -> "WidenedDesign":
+        return self._replace(gram=None)
+
+    def centred(self, weight: Float[Array, " n"]) -> tuple["WidenedDesign", None]:
+        """It has digits to spare, and a shift would copy it."""
+        return self, None
 
     def rmatvec(
         self, vectors: Float[Array, "... n"], at_once: int = ROUGH

@@ -12,7 +12,7 @@ from sasvi_jax._inputs.arrays import is_result, positive_array, require_finite, 
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.certificate.equalities import with_unpenalised
 from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.dense import as_dense
 from sasvi_jax._problem.iterate import Iterate, evaluate, null_iterate
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
@@ -89,22 +89,18 @@ def make_screener(data: Data, is_kept: bool = True) -> Screener:
 
     A screener that is not kept beyond the call may go on reading the caller's X.
     """
-    if not isinstance(data.design, DenseDesign) or data.model.fit_intercept:
+    if (dense := data.design.dense) is None or data.model.fit_intercept:
         return _prepare(data)
     may_borrow = not is_kept and jax.default_backend() == "cpu"
-    matrix = (aligned if may_borrow else own_copy)(data.design.matrix)
-    bare = _prepare_without_matrix(data._replace(design=data.design._replace(matrix=matrix)))
+    matrix = (aligned if may_borrow else own_copy)(dense.matrix)
+    bare = _prepare_without_matrix(data._replace(design=dense._replace(matrix=matrix)))
     return _with_matrix(bare, matrix)
 
 
 def _with_matrix(screener: Screener, matrix: Float[Array, "n p"] | None) -> Screener:
-    def put(design: Any) -> Any:
-        if isinstance(design, DenseDesign):
-            return design._replace(matrix=matrix, gram=None)  # type: ignore[arg-type]
-        return replace(design, inner=put(design.inner))
-
     problem = screener._problem
-    return replace(screener, _problem=replace(problem, design=put(problem.design)))
+    design = as_dense(problem.design_of_task)._replace(matrix=matrix, gram=None)  # type: ignore[arg-type]
+    return replace(screener, _problem=problem.with_design(design))
 
 
 @program
@@ -140,7 +136,7 @@ def _at(
     anchor = Anchor(point, None, units.lambdas_in(lam))
     if problem.loss.is_quadratic or correlation is None:
         anchor = make_anchor(problem, point, anchor.lam, screener._null)
-    return ScreeningPoint(lam, replace(problem, design=None, valid=valid), units, anchor)
+    return ScreeningPoint(lam, replace(problem, design=None, valid=valid), units, anchor)  # type: ignore[arg-type]
 
 
 def _from_products(

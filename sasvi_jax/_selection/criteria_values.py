@@ -18,7 +18,6 @@ from sasvi_jax._lanes.products import dot
 from sasvi_jax._lanes.scheduling import in_groups
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._selection.fold_scores import row_weights
@@ -34,9 +33,7 @@ def criteria_of(
     data: Data, result: PathResult | CompactResult, variance: Float[Array, ""] | None
 ) -> Criteria:
     """For checked arguments, and a path of the model in `data`."""
-    model, design = data.model, data.design
-    if isinstance(design, DenseDesign):  # without the scale of a Gram matrix
-        design = DenseDesign(design.matrix)
+    model, design = data.model, data.design.without_gram()
     predictions = predictions_of(result, design, model.offset)
     weight = row_weights(data)
     n, p = weight.sum(), design.shape[1]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,8 @@ from sasvi_jax._path.route import Workload, builds_gram_per_fold
 from sasvi_jax._path.solution import Attempt, Solution
 from sasvi_jax._problem.build import build_problem, with_gram_matrix
 from sasvi_jax._problem.data import Data, Model
-from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.dense import as_dense
+from sasvi_jax._problem.design import Design
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import row_sum
@@ -55,8 +56,7 @@ class Validation(NamedTuple):
 
 
 def validation_of(data: Data, settings: Settings, folds: tuple[Folds, Folds]) -> Validation:
-    if isinstance(data.design, DenseDesign):  # a Gram matrix is that of all the rows
-        data = data._replace(design=DenseDesign(data.design.matrix))
+    data = data._replace(design=data.design.without_gram())  # it is that of all the rows
     return Validation(data, *folds, settings)
 
 
@@ -109,11 +109,11 @@ def score_folds(
     work = Workload(settings.solver, grid.size, lanes, is_cpu=is_cpu)
     in_turn = builds_gram_per_fold(data, work) and explicit_mesh(data) is None
 
-    def prepare(design: Any, fold: _Fold) -> Callable[..., Outcome]:
+    def prepare(design: Design, fold: _Fold) -> Callable[..., Outcome]:
         if in_turn:
-            still = lax.stop_gradient((design, fold.train))
+            still = lax.stop_gradient((as_dense(design), fold.train))
             gram = with_gram_matrix(*still, fit_intercept=data.model.fit_intercept)
-            design = gram._replace(matrix=design.matrix)
+            design = as_dense(design).with_gram(gram)
         return partial(_score, design, fold, keeps_fit, is_split)
 
     lane = _Lane(data.y, replace(data.model, sample_weight=None), grid, settings, end)
@@ -147,7 +147,7 @@ class _Lane(NamedTuple):
 
 
 def _score(
-    design: Any,
+    design: Design,
     fold: _Fold,
     keeps_fit: bool,
     is_split: bool,
@@ -178,7 +178,8 @@ def _held_out_loss(problem: Problem, units: Units, solution: Solution, fold: _Fo
     test, fitted = jnp.repeat(fold.test, problem.loss.tasks), solution.report.fitted
     held_out = replace(problem.loss, weight=test / jnp.where(test.any(), test.sum(), 1))
     if (rows := fold.rows) is not None:
-        held_out, design = jax.tree.map(partial(take, indices=rows), held_out), problem.design
+        held_out = jax.tree.map(partial(take, indices=rows), held_out)
+        design = as_dense(problem.design)
         fitted = design._replace(matrix=take(design.matrix, rows, axis=0)).matvec(solution.values)
     assert fitted is not None
     predictors = jax.vmap(held_out.with_intercept)(fitted, solution.report.intercept)

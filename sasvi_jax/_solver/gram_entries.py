@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 from sasvi_jax._lanes.indexing import entry, gather
 from sasvi_jax._lanes.products import dot
 from sasvi_jax._lanes.slots import Index, WholeArrays
+from sasvi_jax._problem.dense import as_dense
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.problem import Problem
 
@@ -33,7 +34,9 @@ def overlap_with(problem: Problem, feature: Index) -> Callable[[Index], Scalar]:
 
 
 def column(problem: Problem, feature: Index) -> Vector:
-    return problem.design.scaled(entry(problem.design.transposed, feature))
+    design = as_dense(problem.design)
+    assert design.transposed is not None
+    return design.scaled(entry(design.transposed, feature))
 
 
 def _weighted(problem: Problem, feature: Index) -> Vector:

@@ -58,7 +58,7 @@ class Basis(NamedTuple):
 
 
 def as_groups(problem: Problem) -> tuple[Groups, Basis]:
-    loss, penalty, features = problem.loss, problem.penalty, problem.design.features
+    loss, penalty, features = problem.loss, problem.penalty, problem.features
     assert isinstance(penalty, GroupPenalty)
     length, is_used, largest = penalty.partition.largest, problem.norm > 0, penalty.partition.maxima
     unit = jnp.where(is_used, jnp.where(penalty.l1 > 0, penalty.l1, problem.norm), 0)

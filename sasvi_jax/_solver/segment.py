@@ -73,7 +73,7 @@ def hessian(problem: Problem, start: Iterate) -> Square:
     loss, floor = problem.loss, epsilon(problem.dtype) * problem.loss.metric
     assert start.predictor is not None
     curvature = jnp.maximum(loss.curvature(start.predictor), floor)
-    return weighted_gram(problem.design.features, curvature, loss.fit_intercept)
+    return weighted_gram(problem.features, curvature, loss.fit_intercept)
 
 
 def solve_segment(

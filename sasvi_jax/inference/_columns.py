@@ -19,12 +19,13 @@ from sasvi_jax._inputs.arrays import (
     working_dtype,
 )
 from sasvi_jax._inputs.cost import announce_fit
-from sasvi_jax._inputs.prepared import GramDesign
+from sasvi_jax._inputs.prepared import without_gram
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._inputs.stand_in import require_observations
 from sasvi_jax._lanes.indexing import take
 from sasvi_jax._lanes.scheduling import map_in_groups
 from sasvi_jax._problem.data import Data
+from sasvi_jax._problem.dense import as_dense
 from sasvi_jax._problem.numerics import cast, epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.sums import row_sum
 from sasvi_jax._runtime.machine import default_device
@@ -39,7 +40,7 @@ _CPU_ENTRIES, _DEVICE_ENTRIES = 2**22, 2**25
 def dense_matrix(X: Any, *dtypes: Any) -> Float[Any, "n p"]:
     """Checked, and in the working dtype."""
     require_observations(X, "sasvi_jax.inference")
-    X = real_array("X", X.matrix if isinstance(X, GramDesign) else X)
+    X = real_array("X", without_gram(X))
     if X.ndim != 2 or len(X) < _LEAST_ROWS or X.shape[1] < 2:
         raise ValueError(
             f"X must have at least {_LEAST_ROWS} rows and 2 columns, but has shape {X.shape}"
@@ -82,7 +83,7 @@ def unit_columns(X: Float[Array, "n p"], centre: bool | Bool[Array, ""]) -> Colu
 def on_the_others(data: Data, column: Int[Array, ""], lambdas: Any, settings: Settings) -> Any:
     """The fit of one column of `data` on all others."""
     announce_fit(data, lambdas.size, settings)  # so that nothing is compiled for a trial chunk
-    y, weight = _own_column(data.design.matrix, column, data.model.penalty_weight)  # type: ignore[union-attr]
+    y, weight = _own_column(as_dense(data.design).matrix, column, data.model.penalty_weight)
     return fit(Data(data.design, y, replace(data.model, penalty_weight=weight)), lambdas, settings)
 
 

@@ -35,7 +35,7 @@ from sasvi_jax._path.gram.round import (
 from sasvi_jax._path.gram.sizes import GramSizes
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.solution import Report, Solution, compact, unless_invalid
-from sasvi_jax._problem.dense import DenseDesign
+from sasvi_jax._problem.dense import DenseDesign, as_dense
 from sasvi_jax._problem.iterate import evaluate, residual
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_sqrt
@@ -75,7 +75,7 @@ def solve_wide(
     batch: Batch[PathInputs], sizes: GramSizes, backend: Backend, ids: Int[Array, " wave"]
 ) -> tuple[Solution, Int[Array, " wave"]]:
     """Each round is taken by the first lanes that are unfinished."""
-    single = _in_float32(batch.lane(jnp.int32(0)).problem.design)
+    single = _in_float32(as_dense(batch.lane(jnp.int32(0)).problem.design))
     take_rounds = _in_turn if backend.has_kernels else _together
 
     def one_round(lanes: _Lane) -> _Lane:
@@ -155,7 +155,7 @@ def _take_round(
         )
         moved = lane._replace(
             support=end.without_matrices(),
-            fitted=_fitted(slot_ops, problem.design, end),
+            fitted=_fitted(slot_ops, as_dense(problem.design), end),
             steps=lane.steps + steps,
             idle=jnp.where(steps > 0, 0, lane.idle + 1),
             inflation=inflation,

@@ -16,7 +16,6 @@ from sasvi_jax._path.sizes import (
     SMALLEST_CAPACITY,
     largest_capacity,
 )
-from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.problem import Problem
 
@@ -143,7 +142,7 @@ def plan_schedule(
     waiting = 4 * p + 2 * n + (0 if shares_design else problem.design.entries)
     running = waiting + 4 * sizes.probes * p + sizes.block * (3 * n + 2 * sizes.capacities[-1])
     entries = backend.memory // problem.dtype.itemsize
-    is_cheap = isinstance(problem.design, DenseDesign) and problem.design.entries <= CHEAP_PASS
+    is_cheap = problem.design.dense is not None and problem.design.entries <= CHEAP_PASS
     if not backend.is_cpu:  # it bounds the correlations of a whole block at once
         wanted, running = ACCELERATOR_LANES, running + 2 * sizes.block * p
     elif problem.gram is not None or not shares_design or (sizes.block > 1 and is_cheap):

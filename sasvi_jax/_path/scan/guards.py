@@ -113,9 +113,8 @@ def kept_by_rule(inputs: PathInputs, anchor: Anchor, this: Try) -> Bool[Array, "
 def _kept_by_user(inputs: PathInputs, rule: Callable, anchor: Anchor, lam: Scalar) -> Array:
     problem, units = inputs.problem, inputs.units
     assert units is not None
-    point = ScreeningPoint(
-        units.lambdas_out(anchor.lam), replace(problem, design=None), units, anchor
-    )
+    bare = replace(problem, design=None)  # type: ignore[arg-type]
+    point = ScreeningPoint(units.lambdas_out(anchor.lam), bare, units, anchor)
     mask, tasks = rule(point, units.lambdas_out(lam)), problem.loss.tasks
     shape, dtype = getattr(mask, "shape", None), getattr(mask, "dtype", type(mask).__name__)
     if shape != (problem.width // tasks,) or dtype != jnp.bool_:

@@ -19,7 +19,6 @@ from sasvi_jax._lanes.indexing import gather, take
 from sasvi_jax._problem.dense import GatheredDesign
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.sums import ROUGH
-from sasvi_jax._problem.tasks import TaskDesign
 
 _STARTS = 0, 24, 80, 176, 352
 
@@ -37,6 +36,10 @@ class PackedDesign(NamedTuple):
     @property
     def shape(self) -> tuple[int, int]:
         return self.segments[0].shape[0], self.members.size
+
+    @property
+    def features(self) -> None:
+        return None
 
     def matvec(self, coef: Float[Array, "... k"]) -> Float[Array, "... n"]:
         ordered, shape = take(coef, self.members), (*coef.shape[:-1], self.shape[0])
@@ -87,7 +90,7 @@ def packed(problem: Problem, kept: Bool[Array, " k"], spare: Segments) -> tuple[
         for span, segment in zip(_spans(size), spare, strict=True)
     )
     masked = replace(problem, norm=jnp.where(kept, problem.norm, 0))
-    return with_design(masked, PackedDesign(segments, members, places, used)), segments
+    return masked.with_design(PackedDesign(segments, members, places, used)), segments
 
 
 def without_padding(problem: Problem, used: Int[Array, ""]) -> Problem:
@@ -95,12 +98,7 @@ def without_padding(problem: Problem, used: Int[Array, ""]) -> Problem:
     features = problem.features
     segments = tuple(GatheredDesign(features[span]) for span in _spans(len(features)))
     same = lax.iota(jnp.int32, len(features))
-    return with_design(problem, PackedDesign(segments, same, same, used // problem.loss.tasks))
-
-
-def with_design(problem: Problem, design: Any) -> Problem:
-    is_flat = isinstance(problem.design, TaskDesign)
-    return replace(problem, design=TaskDesign(design, problem.loss.tasks) if is_flat else design)
+    return problem.with_design(PackedDesign(segments, same, same, used // problem.loss.tasks))
 
 
 def _spans(size: int) -> list[slice]:

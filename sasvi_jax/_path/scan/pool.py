@@ -12,7 +12,6 @@ from sasvi_jax._lanes.backend import Backend
 from sasvi_jax._lanes.indexing import choose, count, entry, take
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.rounds.thin_product import bounded_levels, expand
-from sasvi_jax._path.scan.packed import with_design
 from sasvi_jax._problem.certificate.duality import gap_from_parts, gap_parts
 from sasvi_jax._problem.certificate.equalities import only_unpenalised
 from sasvi_jax._problem.dense import DenseDesign
@@ -39,7 +38,7 @@ class Pool(NamedTuple):
     def problem(self) -> Problem:
         """`gathered` in the layout that a product of proved accuracy reads without a copy."""
         matrix = self.by_rows.reshape(self.gathered.loss.rows, -1)
-        return with_design(self.gathered, DenseDesign(matrix))
+        return self.gathered.with_design(DenseDesign(matrix))
 
     def part_of(self, anchor: Anchor) -> Anchor:
         """For an anchor whose support the pool holds."""

@@ -21,7 +21,7 @@ from sasvi_jax._lanes.indexing import count, take
 from sasvi_jax._lanes.products import dot, dot_rows
 from sasvi_jax._lanes.vmap_rules import on_own_devices
 from sasvi_jax._problem.certificate.column_sets import in_least_size, set_sizes
-from sasvi_jax._problem.data import Design
+from sasvi_jax._problem.design import Design
 from sasvi_jax._problem.loss import Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import Features
