@@ -10,7 +10,7 @@ from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._lanes.indexing import count, take
 from sasvi_jax._path.inputs import is_valid
 from sasvi_jax._path.solution import Report, Solution
-from sasvi_jax._problem.optimality import is_met
+from sasvi_jax._problem.certificate.optimality import is_met
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.units import Units
 

@@ -16,24 +16,19 @@ from sasvi_jax._runtime.memo import lanes_in_batch, once
 
 def with_shared_design(data: Data, settings: Settings, length: int) -> Data:
     """X gains its Gram matrix if the whole batch repays that."""
-    design, model, lanes = data.design, data.model, lanes_in_batch()
-    if not (lanes and is_concrete(design)):
+    design, weight, lanes = data.design.dense, data.model.sample_weight, lanes_in_batch()
+    if not (lanes and design is not None and is_concrete(design)):
         return data
-    shares_gram, is_cpu = is_concrete(model.sample_weight), settings.target.only_cpu
-    if not builds_gram_ahead(
-        data, Workload(settings.solver, length, lanes, shares_gram, is_cpu=is_cpu)
-    ):
+    is_cpu, is_centred = settings.target.only_cpu, data.model.fit_intercept
+    work = Workload(settings.solver, length, lanes, shares_gram=is_concrete(weight), is_cpu=is_cpu)
+    if not builds_gram_ahead(data, work):
         return data
-    assert isinstance(design, DenseDesign)
-    matrix, weight = design.matrix, model.sample_weight
 
     def build() -> DenseDesign:
-        weights: Any = np.ones(len(matrix), design.dtype) if weight is None else weight
+        weights: Any = np.ones(design.shape[0], design.dtype) if weight is None else weight
         with jax.core.eval_context():
             # Calls that wait for one array are all started on one thread.
-            return jax.block_until_ready(
-                gram_of(matrix, weights, fit_intercept=model.fit_intercept)
-            )
+            return jax.block_until_ready(gram_of(design.matrix, weights, fit_intercept=is_centred))
 
-    prepared = once(("gram", model.fit_intercept), (matrix, weight), build)
-    return data._replace(design=prepared._replace(matrix=matrix))
+    prepared = once(("gram", is_centred), (design.matrix, weight), build)
+    return data._replace(design=design.with_gram(prepared))

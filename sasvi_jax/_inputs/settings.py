@@ -26,7 +26,6 @@ from sasvi_jax._inputs.options import SolverName
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.penalty import Features
-from sasvi_jax._problem.sparse import SparseDesign
 from sasvi_jax._runtime.devices import Target, target_of
 
 MAX_STEPS = 100_000
@@ -136,7 +135,7 @@ def _check_fixed_steps(data: Data, rule: Any, solver: str, value: Any) -> int:
         "fit_intercept under this loss": model.fit_intercept
         and not model.loss.has_closed_intercept,
         "a sparse X and a penalty_weight that may be 0": model.may_have_unpenalised
-        and isinstance(data.design, SparseDesign),
+        and not data.design.has_static_columns,
     }
     for option, applies in refused.items():
         if applies:

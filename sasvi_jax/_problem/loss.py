@@ -41,8 +41,9 @@ class Bound(NamedTuple):
 
 @dataclass(frozen=True)
 class Loss(OwnType):
-    """A subclass that fills in the methods below gets every solver, the gap and its `rules`.
+    """A sum over the rows of a smooth, convex function of one predictor.
 
+    A subclass that fills in the methods below gets every solver, the gap and its `rules`.
     An instance starts with its parameters alone, as further fields, and `bind` gives it the data.
     """
 

@@ -12,10 +12,10 @@ from sasvi_jax._lanes import loops
 from sasvi_jax._lanes.indexing import choose
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.solution import Solution, describe
-from sasvi_jax._problem.duality import stopping_gap
+from sasvi_jax._problem.certificate.duality import stopping_gap
+from sasvi_jax._problem.certificate.optimality import share_for_descent, shortfall, worst_miss
 from sasvi_jax._problem.iterate import is_no_worse
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.optimality import share_for_descent, shortfall, worst_miss
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._screening.point import ScreeningPoint
 from sasvi_jax._screening.region import Anchor
@@ -113,9 +113,8 @@ def kept_by_rule(inputs: PathInputs, anchor: Anchor, this: Try) -> Bool[Array, "
 def _kept_by_user(inputs: PathInputs, rule: Callable, anchor: Anchor, lam: Scalar) -> Array:
     problem, units = inputs.problem, inputs.units
     assert units is not None
-    point = ScreeningPoint(
-        units.lambdas_out(anchor.lam), replace(problem, design=None), units, anchor
-    )
+    bare = replace(problem, design=None)  # type: ignore[arg-type]
+    point = ScreeningPoint(units.lambdas_out(anchor.lam), bare, units, anchor)
     mask, tasks = rule(point, units.lambdas_out(lam)), problem.loss.tasks
     shape, dtype = getattr(mask, "shape", None), getattr(mask, "dtype", type(mask).__name__)
     if shape != (problem.width // tasks,) or dtype != jnp.bool_:

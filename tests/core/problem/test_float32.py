@@ -15,7 +15,7 @@ import sasvi_jax as sj
 from checks import assert_converged
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._problem.build import build_problem
-from sasvi_jax._problem.equalities import with_equalities
+from sasvi_jax._problem.certificate.equalities import with_equalities
 from sasvi_jax.estimators import GroupLasso
 
 pytestmark = pytest.mark.optimized
