@@ -323,9 +323,8 @@ def _active_coefficients(
 
 
 def _group_norms(
-    groups: Groups | None, features: Int[np.ndarray, " active"], coef: Float[np.ndarray, "L active"]
+    groups: Groups, features: Int[np.ndarray, " active"], coef: Float[np.ndarray, "L active"]
 ) -> tuple[Int[np.ndarray, " groups"], Float[np.ndarray, "L groups"]]:
-    assert groups is not None
     numbers, owners = np.unique(np.asarray(groups.labels)[features], return_inverse=True)
     return numbers, np.sqrt([np.bincount(owners, row**2, len(numbers)) for row in coef])
 

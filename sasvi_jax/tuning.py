@@ -131,8 +131,8 @@ def tune_penalty_weight(
     X, y, lambda_max = _check_data(X, y, options)
     start = options.get("penalty_weight")
     if start is None:
-        groups = check_groups(options.get("groups"), X.shape[1])
-        start = np.ones(X.shape[1]) if groups is None else np.sqrt(groups.sizes)
+        groups, width = options.get("groups"), X.shape[1]
+        start = np.ones(width) if groups is None else np.sqrt(check_groups(groups, width).sizes)
     options["penalty_weight"] = jnp.asarray(real_array("penalty_weight", start), lambda_max.dtype)
     return _tune(
         "penalty_weight", X, y, lam, lambda_max, optimizer, steps, folds, held_out, options

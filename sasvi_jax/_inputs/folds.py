@@ -8,8 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from sasvi_jax._inputs.arrays import is_concrete, real_array, require, shaped_array, static_count
-from sasvi_jax._inputs.labels import label_array
+from sasvi_jax._inputs.arrays import (
+    is_concrete,
+    label_array,
+    real_array,
+    require,
+    shaped_array,
+    static_count,
+)
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.loss import LogisticLoss
 from sasvi_jax._runtime.memory import require_memory

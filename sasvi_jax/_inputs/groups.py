@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from sasvi_jax._inputs.arrays import is_concrete
-from sasvi_jax._inputs.labels import label_array
+from sasvi_jax._inputs.arrays import is_concrete, label_array
 from sasvi_jax._problem.data import Groups
 
 _LARGEST_PIECE = 32
 
 
-def check_groups(value: Any, columns: int) -> Groups | None:
-    if value is None or isinstance(value, Groups):
+def check_groups(value: Any, columns: int) -> Groups:
+    if isinstance(value, Groups):
         return value
     if not is_concrete(value):
         raise TypeError("groups sets shapes, so it must be concrete: close over it under jit")

@@ -55,8 +55,9 @@ def check_model(
             f"the model options are {', '.join(_DEFAULTS)}"
         )
     options = _DEFAULTS | dict(options)
-    groups, positive = check_groups(options["groups"], shape[1]), options["positive"]
-    if static_flag("positive", positive) and (groups is not None or loss == "multitask"):
+    groups = None if options["groups"] is None else check_groups(options["groups"], shape[1])
+    positive = static_flag("positive", options["positive"])
+    if positive and (groups is not None or loss == "multitask"):
         raise ValueError("positive is not offered with groups or for the multi-task Lasso")
     if groups is not None and loss == "multitask":
         raise ValueError("groups is not offered for the multi-task Lasso")
@@ -74,7 +75,7 @@ def check_model(
         penalty=L1Penalty() if groups is None else GroupNorm(groups, sparsity),
         fit_intercept=static_flag("fit_intercept", options["fit_intercept"]),
         standardize=static_flag("standardize", options["standardize"]),
-        positive=bool(positive),
+        positive=positive,
         may_have_unpenalised=options["penalty_weight"] is not None
         and (not is_concrete(penalty_weight) or not np.asarray(penalty_weight).all()),
     )
@@ -126,14 +127,12 @@ def _penalty_weight(
 ) -> Float[Any, " groups"] | None:
     if value is None:
         return None if groups is None else groups.sizes.astype(dtype) ** 0.5
-    if groups is not None and (shape := real_array("penalty_weight", value).shape) != (
-        groups.sizes.shape
-    ):
+    size = columns if groups is None else groups.sizes.size
+    if groups is not None and (shape := real_array("penalty_weight", value).shape) != (size,):
         raise ValueError(
-            f"penalty_weight must have one entry for each of the {groups.sizes.size} groups, "
+            f"penalty_weight must have one entry for each of the {size} groups, "
             f"but has shape {shape}"
         )
-    size = columns if groups is None else groups.sizes.size
     weight = shaped_array("penalty_weight", value, (size,), dtype)
     require("penalty_weight", weight, lambda v: v >= 0, "not be negative or NaN")
     return weight
@@ -173,9 +172,9 @@ def _finite_where_used(name: str, values: Any, weight: Any) -> Any:
     return values
 
 
-def with_ignored_rows_filled(library: Any, values: Any, weight: Any) -> Any:
-    is_ignored = (weight == 0).reshape(-1, *[1] * (values.ndim - 1)) & ~library.isfinite(values)
-    return library.where(is_ignored, values[library.argmax(weight)][None], values)
+def with_ignored_rows_filled(xp: Any, values: Any, weight: Any) -> Any:
+    is_ignored = (weight == 0).reshape(-1, *[1] * (values.ndim - 1)) & ~xp.isfinite(values)
+    return xp.where(is_ignored, values[xp.argmax(weight)][None], values)
 
 
 @program

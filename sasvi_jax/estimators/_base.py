@@ -20,7 +20,6 @@ from sklearn.utils.validation import check_is_fitted
 import sasvi_jax as sj
 from sasvi_jax._runtime.machine import usable_cores
 from sasvi_jax.estimators import _programs
-from sasvi_jax.estimators._advice import explain_failure
 from sasvi_jax.estimators._padding import SMALL_SHAPE, Matrix, pad_last_axis
 from sasvi_jax.estimators._training_set import TrainingSet, unpenalized
 from sasvi_jax.estimators._validation import validate_for_prediction
@@ -136,6 +135,44 @@ class PenalizedLinearModel(BaseEstimator, metaclass=ABCMeta):
         # In NumPy, so that no batch size ever waits for a compile.
         check_is_fitted(self)
         return validate_for_prediction(self, X) @ self.coef_.T + self.intercept_
+
+
+def explain_failure(
+    status: Int[np.ndarray, "*fits"],
+    reached_tol: Float[np.ndarray, "*fits"],
+    tol: float,
+    *,
+    standardize: bool,
+    cause: str | None = None,
+) -> str:
+    """`reached_tol` is each fit's gap in the units of `tol`, and has the dtype of the fit.
+
+    `cause` explains a stall, if rounding does not.
+    """
+    worst = reached_tol[status != sj.Status.CONVERGED].max()
+    has_gap = bool(np.isfinite(worst))
+    sentences = [
+        f"the duality gap meets only tol={worst:.2e}, not tol={tol:.2e}."
+        if has_gap
+        else f"the duality gap overflowed {reached_tol.dtype}."
+    ]
+    if worst <= tol:
+        sentences = ["the duality gap meets tol, but the optimality conditions are not met."]
+    if (status == sj.Status.MAX_STEPS).any():
+        sentences.append("The iterations ran out: increase max_iter.")
+    if cause is not None:
+        sentences.append(f"{cause[0].upper()}{cause[1:]}.")
+    elif (status == sj.Status.STALLED).any() or not has_gap:
+        remedies = {
+            "pass float64 data": reached_tol.dtype == np.float32,
+            "set standardize=True if the columns differ greatly in scale": not standardize,
+            "increase tol": has_gap and worst > tol,
+            "increase alpha": worst <= tol,
+            "rescale X and y": not has_gap,
+        }
+        advice = ", or ".join(remedy for remedy, applies in remedies.items() if applies)
+        sentences.append(f"Rounding keeps the gap from falling: {advice}.")
+    return " ".join(sentences)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

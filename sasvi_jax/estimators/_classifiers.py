@@ -15,15 +15,11 @@ from sasvi_jax.estimators._parameters import (
     CROSS_VALIDATED_POSITIVE_ALPHAS,
     FIXED_POSITIVE_ALPHA,
     check_parameters,
+    store_arguments,
 )
 from sasvi_jax.estimators._selection import CrossValidatedModel
-from sasvi_jax.estimators._training_set import (
-    TrainingSet,
-    checked_sample_weight,
-    fold_counts,
-    training_set,
-)
-from sasvi_jax.estimators._validation import validate_for_fit
+from sasvi_jax.estimators._training_set import TrainingSet, fold_counts, training_set
+from sasvi_jax.estimators._validation import checked_sample_weight, validate_for_fit
 
 
 class _Classifier(ClassifierMixin, PenalizedLinearModel):
@@ -131,15 +127,7 @@ class SparseLogisticRegression(_Classifier):
         standardize: bool = False,
         penalty_weight: Any = None,
     ) -> None:
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.class_weight = class_weight
-        self.max_iter = max_iter
-        self.tol = tol
-        self.positive = positive
-        self.standardize = standardize
-        self.penalty_weight = penalty_weight
+        store_arguments(self, locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit dense or sparse X to any two labels."""
@@ -191,18 +179,7 @@ class SparseLogisticRegressionCV(_Classifier, CrossValidatedModel):
         penalty_weight: Any = None,
         n_jobs: int | None = None,
     ) -> None:
-        self.l1_ratio = l1_ratio
-        self.eps = eps
-        self.alphas = alphas
-        self.cv = cv
-        self.fit_intercept = fit_intercept
-        self.class_weight = class_weight
-        self.max_iter = max_iter
-        self.tol = tol
-        self.positive = positive
-        self.standardize = standardize
-        self.penalty_weight = penalty_weight
-        self.n_jobs = n_jobs
+        store_arguments(self, locals())
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **params: Any

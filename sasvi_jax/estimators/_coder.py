@@ -16,7 +16,7 @@ import sasvi_jax as sj
 from sasvi_jax._path.route import gram_saves_work
 from sasvi_jax._runtime.threads import map_on_threads
 from sasvi_jax.estimators._base import STEPS_PER_ITERATION, precision_of, workers_for
-from sasvi_jax.estimators._parameters import CODER, check_values
+from sasvi_jax.estimators._parameters import CODER, check_values, store_arguments
 
 Atoms = Float[np.ndarray, "atoms features"]
 
@@ -106,14 +106,7 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         positive_code: bool = False,
         transform_max_iter: int = 1000,
     ) -> None:
-        self.dictionary = dictionary
-        self.transform_algorithm = transform_algorithm
-        self.transform_n_nonzero_coefs = transform_n_nonzero_coefs
-        self.transform_alpha = transform_alpha
-        self.split_sign = split_sign
-        self.n_jobs = n_jobs
-        self.positive_code = positive_code
-        self.transform_max_iter = transform_max_iter
+        store_arguments(self, locals())
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Check the parameters and the shape of X. There is nothing to learn."""

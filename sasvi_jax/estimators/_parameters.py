@@ -87,6 +87,12 @@ def arguments(variables: Mapping[str, Any], *own: str) -> dict[str, Any]:
     return {name: x for name, x in variables.items() if name not in ("self", "__class__", *own)}
 
 
+def store_arguments(estimator: Any, variables: Mapping[str, Any]) -> None:
+    """Each of a constructor's `locals()` as an attribute, unchanged, as scikit-learn asks."""
+    for name, value in arguments(variables).items():
+        setattr(estimator, name, value)
+
+
 def check_parameters(estimator: Any, requirements: Mapping[str, Requirement]) -> None:
     """Raise `ValueError` for the first parameter that fails its requirement, if it has one."""
     check_values(type(estimator).__name__, estimator.get_params(deep=False), requirements)

@@ -12,8 +12,8 @@ from sasvi_jax.estimators._grid import GridModel
 from sasvi_jax.estimators._padding import pad_last_axis
 from sasvi_jax.estimators._parameters import PATH, check_parameters
 from sasvi_jax.estimators._squared_loss import Regressor, SharedSupport
-from sasvi_jax.estimators._training_set import checked_sample_weight, training_set
-from sasvi_jax.estimators._validation import validate_for_fit
+from sasvi_jax.estimators._training_set import training_set
+from sasvi_jax.estimators._validation import checked_sample_weight, validate_for_fit
 
 _DEFAULT_LENGTH = 100
 # They steer coordinate descent, and change no solution.

@@ -1,5 +1,7 @@
 """Poisson regression with an ℓ₁ or elastic-net penalty, as scikit-learn estimators."""
 
+from inspect import currentframe
+from traceback import walk_stack
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -7,24 +9,32 @@ from jaxtyping import Float
 from scipy.special import kl_div
 from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_tweedie_score
+from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, check_array
 
 from sasvi_jax.estimators._base import Fit, PenalizedLinearModel, precision_of
-from sasvi_jax.estimators._offsets import MISSING_OFFSET, checked_offset, is_scored_without_offset
 from sasvi_jax.estimators._padding import pad_last_axis
 from sasvi_jax.estimators._parameters import (
     CROSS_VALIDATED_POSITIVE_ALPHAS,
     FIXED_POSITIVE_ALPHA,
     check_parameters,
+    store_arguments,
 )
 from sasvi_jax.estimators._selection import CrossValidatedModel
-from sasvi_jax.estimators._training_set import (
-    TrainingSet,
+from sasvi_jax.estimators._training_set import TrainingSet, fold_counts, training_set
+from sasvi_jax.estimators._validation import (
     checked_sample_weight,
-    fold_counts,
-    training_set,
+    checked_vector,
+    finite_where_ignored,
+    validate_for_fit,
 )
-from sasvi_jax.estimators._validation import finite_where_ignored, validate_for_fit
+
+_MISSING_OFFSET = (
+    "An estimator that is fitted with an offset needs one to predict and to score: pass offset=… "
+    "to predict or score, or offset=0 for the rates. For GridSearchCV or cross_val_score, call "
+    "sklearn.set_config(enable_metadata_routing=True) and keep scoring=None. Then search.fit(X, y, "
+    "offset=…), or params={'offset': …}, passes it to both fit and score."
+)
 
 
 class _PoissonModel(RegressorMixin, PenalizedLinearModel):
@@ -44,8 +54,8 @@ class _PoissonModel(RegressorMixin, PenalizedLinearModel):
         """
         linear = self._linear_predictor(X)
         if offset is None and self._needs_offset:
-            raise ValueError(MISSING_OFFSET)
-        return np.exp(linear if offset is None else linear + checked_offset(offset, len(linear)))
+            raise ValueError(_MISSING_OFFSET)
+        return np.exp(linear if offset is None else linear + _checked_offset(offset, len(linear)))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Return D², the share of the deviance that is explained, as `PoissonRegressor` does."""
@@ -58,15 +68,15 @@ class _PoissonModel(RegressorMixin, PenalizedLinearModel):
         return tags
 
     def _training_set(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> TrainingSet:
-        if offset is not None and is_scored_without_offset(self):
-            raise ValueError(MISSING_OFFSET)
+        if offset is not None and _is_scored_without_offset(self):
+            raise ValueError(_MISSING_OFFSET)
         y = check_array(y, ensure_2d=False, dtype=X.dtype, input_name="y")
         if y.min() < 0:
             raise ValueError(f"y must not hold a negative count, but holds {y.min():g}")
         weight = checked_sample_weight(sample_weight, len(y))
         data = training_set(X, y, weight, self.penalty_weight)
         given = finite_where_ignored(offset, weight)
-        offset = np.zeros(len(y)) if given is None else checked_offset(given, len(y))
+        offset = np.zeros(len(y)) if given is None else _checked_offset(given, len(y))
         self._needs_offset = given is not None
         return data._replace(offset=pad_last_axis(offset.astype(X.dtype), len(data.y)))
 
@@ -114,14 +124,7 @@ class SparsePoissonRegression(_PoissonModel):
         standardize: bool = False,
         penalty_weight: Any = None,
     ) -> None:
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.positive = positive
-        self.standardize = standardize
-        self.penalty_weight = penalty_weight
+        store_arguments(self, locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Fit dense or sparse X to the counts y. `offset` is the logarithm of each exposure."""
@@ -155,17 +158,7 @@ class SparsePoissonRegressionCV(_PoissonModel, CrossValidatedModel):
         penalty_weight: Any = None,
         n_jobs: int | None = None,
     ) -> None:
-        self.l1_ratio = l1_ratio
-        self.eps = eps
-        self.alphas = alphas
-        self.cv = cv
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.positive = positive
-        self.standardize = standardize
-        self.penalty_weight = penalty_weight
-        self.n_jobs = n_jobs
+        store_arguments(self, locals())
 
     def fit(
         self,
@@ -186,3 +179,31 @@ class SparsePoissonRegressionCV(_PoissonModel, CrossValidatedModel):
             self.deviance_path_, fit = self._search(data, fold_counts(splits, len(y), data))
             self._store(fit)
         return self
+
+
+def _checked_offset(offset: Any, n: int) -> Float[np.ndarray, " n"]:
+    return checked_vector(np.full(n, offset) if np.ndim(offset) == 0 else offset, "offset", n)
+
+
+def _is_scored_without_offset(estimator: Any) -> bool:
+    """Whether scikit-learn has called this fit for a search whose scorer will get no offset.
+
+    A search turns an error in `score` into NaN and a warning, and then returns its first
+    candidate. It stops only if the fits fail. A scorer or a wrapper of the user's may find the
+    offset by itself, and an estimator that only selects features is not scored, so those pass.
+    """
+    for frame, _ in walk_stack(currentframe()):
+        if _library(frame.f_globals.get("__name__", "")) not in ("sasvi_jax", "sklearn", "joblib"):
+            return False
+        if frame.f_code.co_name == "_fit_and_score":
+            scored, scorer, given = map(frame.f_locals.get, ("estimator", "scorer", "score_params"))
+            while isinstance(scored, Pipeline):
+                scored = scored[-1]
+            scorers = getattr(scorer, "_scorers", {"": scorer}).values()
+            are_stock = all(_library(type(each).__module__) == "sklearn" for each in scorers)
+            return scored is estimator and are_stock and set(given or ()) <= {"sample_weight"}
+    return False
+
+
+def _library(module: str) -> str:
+    return module.partition(".")[0]

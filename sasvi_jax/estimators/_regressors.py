@@ -15,12 +15,13 @@ from sasvi_jax.estimators._parameters import (
     FIXED_ALPHA,
     arguments,
     check_parameters,
+    store_arguments,
 )
 from sasvi_jax.estimators._paths import enet_path, lasso_path
 from sasvi_jax.estimators._selection import CrossValidatedModel
 from sasvi_jax.estimators._squared_loss import Regressor
-from sasvi_jax.estimators._training_set import checked_sample_weight, fold_counts
-from sasvi_jax.estimators._validation import validate_for_fit
+from sasvi_jax.estimators._training_set import fold_counts
+from sasvi_jax.estimators._validation import checked_sample_weight, validate_for_fit
 
 
 class ElasticNet(MultiOutputMixin, Regressor):
@@ -83,19 +84,7 @@ class ElasticNet(MultiOutputMixin, Regressor):
         standardize: bool = False,
         penalty_weight: Any = None,
     ) -> None:
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.precompute = precompute
-        self.max_iter = max_iter
-        self.copy_X = copy_X
-        self.tol = tol
-        self.warm_start = warm_start
-        self.positive = positive
-        self.random_state = random_state
-        self.selection = selection
-        self.standardize = standardize
-        self.penalty_weight = penalty_weight
+        store_arguments(self, locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         """Fit dense or sparse X. The columns of a 2-D y are solved on all cores.
@@ -224,23 +213,7 @@ class ElasticNetCV(Regressor, CrossValidatedModel):
         penalty_weight: Any = None,
         alpha_per_target: bool = False,
     ) -> None:
-        self.l1_ratio = l1_ratio
-        self.eps = eps
-        self.alphas = alphas
-        self.fit_intercept = fit_intercept
-        self.precompute = precompute
-        self.max_iter = max_iter
-        self.tol = tol
-        self.cv = cv
-        self.copy_X = copy_X
-        self.verbose = verbose
-        self.n_jobs = n_jobs
-        self.positive = positive
-        self.random_state = random_state
-        self.selection = selection
-        self.standardize = standardize
-        self.penalty_weight = penalty_weight
-        self.alpha_per_target = alpha_per_target
+        store_arguments(self, locals())
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

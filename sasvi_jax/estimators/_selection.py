@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from sklearn import get_config
 from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
@@ -19,8 +19,8 @@ from sasvi_jax._runtime.memory import require_memory
 from sasvi_jax._selection.fold_scores import Scores
 from sasvi_jax.estimators import _programs
 from sasvi_jax.estimators._base import Fit, warn, workers_for
-from sasvi_jax.estimators._further import Grids, further_down, mean_and_error
 from sasvi_jax.estimators._grid import GridModel
+from sasvi_jax.estimators._longer_grid import Grids, further_down, mean_and_error
 from sasvi_jax.estimators._training_set import Folds, TrainingSet, unpenalized
 
 _DEFAULT_EPS = 1e-3
@@ -59,7 +59,8 @@ class CrossValidatedModel(GridModel):
         groups = routed.pop("groups", groups)
         if "groups" in signature(splitter.split).parameters:
             return splitter.split(X, y, groups=groups, **routed)
-        return splitter.split(X, y, *[groups] * (groups is not None), **routed)
+        by_position = () if groups is None else (groups,)
+        return splitter.split(X, y, *by_position, **routed)
 
     def _search(self, data: TrainingSet, folds: Folds) -> tuple[np.ndarray, Fit]:
         """Set `alphas_`, `alpha_`, `alpha_1se_` and `l1_ratio_`, for each target that has its own.
@@ -68,31 +69,7 @@ class CrossValidatedModel(GridModel):
         """
         ratios = np.atleast_1d(np.asarray(self.l1_ratio, dtype=float))
         targets = () if self._loss == "multitask" else data.y.shape[:-1]
-        if targets:
-            length = int(self.alphas) if isinstance(self.alphas, Integral) else len(self.alphas)
-            # Each alpha has a loss and a gap for each fold, which are held twice while stacked.
-            require_memory(
-                len(ratios) * length * len(data.y) * (8 + 4 * len(folds[0]) * data.y.itemsize),
-                f"alpha_per_target, with {length:,} alphas for {len(data.y):,} targets,",
-                "ask for a shorter grid, or fit fewer targets at a time",
-                on_host=True,
-            )
-        grids = np.array([self._grid(data, ratio).T for ratio in ratios])
-        shown, is_automatic = grids[0], isinstance(self.alphas, Integral)
-        if targets and not is_automatic:
-            grids = np.repeat(grids[:, None], len(data.y), axis=1)
-        score = partial(self._score_grids, data, folds, ratios)
-        scores, is_open = score(grids), np.ones(targets, bool)
-        if not np.isfinite(np.asarray(scores.loss)).all():
-            raise ValueError(f"X, y, alphas or a weight is too large or small for {data.y.dtype}")
-        # A larger eps than scikit-learn's default asks for a short grid.
-        if is_automatic and self.alphas > 1 and self.eps <= _DEFAULT_EPS:
-            grids, scores, is_open = further_down(score, grids, scores)
-        if is_automatic:
-            shown = np.moveaxis(grids, 0, -2) if len(grids) > 1 else grids[0]
-        self._report(scores.status, scores.gap, "A fit in cross-validation", data)
-
-        self.alphas_, losses = shown, np.asarray(scores.loss)
+        grids, losses, is_open = self._held_out_losses(data, folds, ratios, targets)
         if targets:
             grids, losses = grids.swapaxes(0, 1), losses.swapaxes(0, 1)
             choices = zip(*map(partial(_choose, ratios), grids, losses), strict=True)
@@ -102,10 +79,45 @@ class CrossValidatedModel(GridModel):
             self.l1_ratio_, self.alpha_, self.alpha_1se_, falls = _choose(ratios, grids, losses)
             losses, fit = losses.mT.squeeze(), self._solve_as_a_fold(data, folds)
         if np.any(is_short := falls & is_open):
-            remedy = "lower eps" if is_automatic else "add lower alphas"
-            whose = f" for {np.sum(is_short)} of {np.size(is_short)} targets" * len(targets)
+            remedy = "lower eps" if isinstance(self.alphas, Integral) else "add lower alphas"
+            whose = f" for {np.sum(is_short)} of {np.size(is_short)} targets" if targets else ""
             warn(f"The held-out loss is still falling at the least alpha{whose}: {remedy}.")
         return losses, fit
+
+    def _held_out_losses(
+        self,
+        data: TrainingSet,
+        folds: Folds,
+        ratios: Float[np.ndarray, " R"],
+        targets: tuple[int, ...],
+    ) -> tuple[Grids, Float[np.ndarray, "R *targets folds L"], Bool[np.ndarray, "*targets"]]:
+        """Set `alphas_`. Returns the grids, their losses, and whose search has found no end."""
+        is_automatic = isinstance(self.alphas, Integral)
+        if targets:
+            length = int(self.alphas) if is_automatic else len(self.alphas)
+            # Each alpha has a loss and a gap for each fold, which are held twice while stacked.
+            require_memory(
+                len(ratios) * length * len(data.y) * (8 + 4 * len(folds[0]) * data.y.itemsize),
+                f"alpha_per_target, with {length:,} alphas for {len(data.y):,} targets,",
+                "ask for a shorter grid, or fit fewer targets at a time",
+                on_host=True,
+            )
+        grids = np.array([self._grid(data, ratio).T for ratio in ratios])
+        alphas = grids[0]
+        if targets and not is_automatic:
+            grids = np.repeat(grids[:, None], len(data.y), axis=1)
+        score = partial(self._score_grids, data, folds, ratios)
+        scores, is_open = score(grids), np.ones(targets, bool)
+        if not np.isfinite(np.asarray(scores.loss)).all():
+            raise ValueError(f"X, y, alphas or a weight is too large or small for {data.y.dtype}")
+        if is_automatic:
+            # A larger eps than scikit-learn's default asks for a short grid.
+            if self.alphas > 1 and self.eps <= _DEFAULT_EPS:
+                grids, scores, is_open = further_down(score, grids, scores)
+            alphas = np.moveaxis(grids, 0, -2) if len(grids) > 1 else grids[0]
+        self._report(scores.status, scores.gap, "A fit in cross-validation", data)
+        self.alphas_ = alphas
+        return grids, np.asarray(scores.loss), is_open
 
     def _score_grids(
         self, data: TrainingSet, folds: Folds, ratios: Float[np.ndarray, " R"], grids: Grids
@@ -125,11 +137,8 @@ class CrossValidatedModel(GridModel):
         if not isinstance(length, Integral):
             length = np.count_nonzero((self.alphas_ == 0) == (self.alpha_ == 0))
         own, alpha = (data, self.alpha_) if self.alpha_ else (unpenalized(data), 1.0)
-        alphas, settings = (
-            np.full(length, alpha, data.y.dtype),
-            self._settings(data, self.l1_ratio_),
-        )
-        result = _programs.solve_as_a_fold(own, settings, alphas, folds)
+        alphas = np.full(length, alpha, data.y.dtype)
+        result = _programs.solve_as_a_fold(own, self._settings(data, self.l1_ratio_), alphas, folds)
         self._report(result.status, result.gap, "The fit", own)
         return self._unpadded(result, data)
 
@@ -152,7 +161,8 @@ def _choose(
 ) -> tuple[Any, Any, Any, Any]:
     """The best l1_ratio and alpha, the alpha within one standard error, and a short grid."""
     mean, error = mean_and_error(losses)
-    row, best = np.unravel_index(mean.argmin(), mean.shape)
-    sparse = grids[row, mean[row] <= mean[row, best] + error[row, best]].max()
-    is_short = grids[row].all() and falls_beyond(grids[row], mean[row])
-    return float(ratios[row]), float(grids[row, best]), float(sparse), is_short
+    which, best = np.unravel_index(mean.argmin(), mean.shape)
+    grid, mean, error = grids[which], mean[which], error[which]
+    sparse = grid[mean <= mean[best] + error[best]].max()
+    is_short = grid.all() and falls_beyond(grid, mean)
+    return float(ratios[which]), float(grid[best]), float(sparse), is_short

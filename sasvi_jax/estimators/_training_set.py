@@ -1,13 +1,12 @@
 """Validated data, laid out for the solver."""
 
 from collections.abc import Iterable
-from numbers import Integral, Number
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
-from sklearn.utils import check_array
 
 from sasvi_jax._inputs.arrays import static_count
 from sasvi_jax._inputs.folds import split_counts
@@ -22,6 +21,7 @@ from sasvi_jax.estimators._padding import (
     pad_last_axis,
     padded_shape,
 )
+from sasvi_jax.estimators._validation import checked_weights
 
 Folds = tuple[Float[np.ndarray, "folds rows"], Float[np.ndarray, "folds rows"]]
 
@@ -47,9 +47,7 @@ def training_set(
 ) -> TrainingSet:
     n, p = X.shape
     rows, columns = shape or padded_shape(n, p)
-    if penalty_weight is not None:
-        penalty_weight = _checked_weights(penalty_weight, "penalty_weight", p, allow_inf=True)
-        penalty_weight = pad_last_axis(penalty_weight.astype(X.dtype), columns, fill=1)
+    penalty_weight = _padded_penalty_weight(penalty_weight, p, columns, X.dtype)
     return TrainingSet(
         # Moved once, however many programs read it.
         X=jax.device_put(pad_design(X, (rows, columns))),
@@ -71,15 +69,12 @@ def grouped_training_set(
     if groups is None or isinstance(groups, Integral):
         groups = np.arange(p) // static_count("groups", 1 if groups is None else groups)
     checked = check_groups(groups, p)
-    assert checked is not None
     count = checked.sizes.size
     if shape == SMALL_SHAPE:
         checked = pad_groups(checked)
     else:  # the groups decide the program anyway
         shape = shape[0], p
-    if penalty_weight is not None:
-        penalty_weight = _checked_weights(penalty_weight, "penalty_weight", count, allow_inf=True)
-        penalty_weight = pad_last_axis(penalty_weight.astype(X.dtype), checked.sizes.size, fill=1)
+    penalty_weight = _padded_penalty_weight(penalty_weight, count, checked.sizes.size, X.dtype)
     data = training_set(X, y, sample_weight, None, shape)
     return data._replace(penalty_weight=penalty_weight, groups=checked)
 
@@ -94,17 +89,6 @@ def unpenalized(data: TrainingSet) -> TrainingSet:
     return data._replace(penalty_weight=weights)
 
 
-def checked_sample_weight(sample_weight: Any, n: int) -> Float[np.ndarray, " n"]:
-    if sample_weight is None:
-        return np.ones(n)
-    if isinstance(sample_weight, Number):
-        sample_weight = np.full(n, sample_weight)
-    weights = _checked_weights(sample_weight, "sample_weight", n, allow_inf=False)
-    if not weights.any():
-        raise ValueError("sample_weight is zero for every sample")
-    return weights
-
-
 def fold_counts(splits: Iterable[tuple[Any, Any]], n: int, data: TrainingSet) -> Folds:
     """The first `n` rows are the samples, and the others padding."""
     padding = (0, 0), (0, 0), (0, len(data.sample_weight) - n)
@@ -117,14 +101,11 @@ def fold_counts(splits: Iterable[tuple[Any, Any]], n: int, data: TrainingSet) ->
     return counts[:, 0], counts[:, 1]
 
 
-def _checked_weights(
-    weights: Any, name: str, size: int, *, allow_inf: bool
-) -> Float[np.ndarray, " size"]:
-    weights = check_array(
-        weights, ensure_2d=False, dtype=np.float64, ensure_all_finite=not allow_inf, input_name=name
-    )
-    if weights.shape != (size,):
-        raise ValueError(f"{name} must have shape ({size},), got {weights.shape}")
-    if not (weights >= 0).all():
-        raise ValueError(f"{name} must not be negative or NaN")
-    return weights
+def _padded_penalty_weight(
+    given: Any, count: int, size: int, dtype: Any
+) -> Float[np.ndarray, " size"] | None:
+    """For `count` features or groups, which are padded to `size`."""
+    if given is None:
+        return None
+    weights = checked_weights(given, "penalty_weight", count, allow_inf=True)
+    return pad_last_axis(weights.astype(dtype), size, fill=1)

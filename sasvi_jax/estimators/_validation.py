@@ -1,9 +1,12 @@
-"""scikit-learn's checks of X and y, with sparse entries read as the core reads them."""
+"""scikit-learn's checks of X, y and weights, with sparse entries read as the core reads them."""
 
+from numbers import Number
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
+from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
 from sasvi_jax._inputs.model import with_ignored_rows_filled
@@ -24,6 +27,37 @@ def validate_for_fit(
 
 def validate_for_prediction(estimator: Any, X: Any) -> Any:
     return validate_data(estimator, _safe_to_cast(X), accept_sparse=_SPARSE_FORMATS, reset=False)
+
+
+def checked_sample_weight(sample_weight: Any, n: int) -> Float[np.ndarray, " n"]:
+    if sample_weight is None:
+        return np.ones(n)
+    if isinstance(sample_weight, Number):
+        sample_weight = np.full(n, sample_weight)
+    weights = checked_weights(sample_weight, "sample_weight", n)
+    if not weights.any():
+        raise ValueError("sample_weight is zero for every sample")
+    return weights
+
+
+def checked_weights(
+    given: Any, name: str, size: int, allow_inf: bool = False
+) -> Float[np.ndarray, " size"]:
+    weights = checked_vector(given, name, size, allow_inf)
+    if not (weights >= 0).all():
+        raise ValueError(f"{name} must not be negative or NaN")
+    return weights
+
+
+def checked_vector(
+    given: Any, name: str, size: int, allow_inf: bool = False
+) -> Float[np.ndarray, " size"]:
+    values = check_array(
+        given, ensure_2d=False, dtype=np.float64, ensure_all_finite=not allow_inf, input_name=name
+    )
+    if values.shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), got {values.shape}")
+    return values
 
 
 def finite_where_ignored(given: Any, sample_weight: Any) -> Any:

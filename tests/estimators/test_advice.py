@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sasvi_jax import Status
-from sasvi_jax.estimators._advice import explain_failure
+from sasvi_jax.estimators._base import explain_failure
 
 REMEDIES = ["increase max_iter", "pass float64", "standardize=True", "increase tol", "rescale"]
 

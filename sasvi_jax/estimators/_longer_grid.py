@@ -1,6 +1,7 @@
 """Goes on below an automatic grid, and keeps that only if it gains more than a standard error."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -43,15 +44,15 @@ def further_down(
         for place in map(tuple, np.argwhere(goes_on).tolist()):
             outlook = Outlook(*(field[place] for field in latest.outlook or ()))
             goes_on[place] = not has_ended(curves(place), -1, outlook.of_all_folds())
-        has_room = grids[..., -1] > _LEAST_RATIO * grids[..., 0]
-        if not (goes_on & has_room).any():
+        wants_more = goes_on & (grids[..., -1] > _LEAST_RATIO * grids[..., 0])
+        if not wants_more.any():
             break
-        lower = np.where((goes_on & has_room)[..., None], grids[..., -1:] * steps, np.nan)
+        lower = np.where(wants_more[..., None], grids[..., -1:] * steps, np.nan)
         latest = score(lower)
         goes_on &= np.isfinite(np.asarray(latest.loss)).all(axis=(-2, -1))
         grids = _joined(goes_on[..., None], grids, lower)
-        rows = scores, latest._replace(outlook=None)
-        scores = jax.tree.map(lambda *x: _joined(goes_on[..., None, None], *x), *rows)  # noqa: B023
+        join = partial(_joined, goes_on[..., None, None])
+        scores = jax.tree.map(join, scores, latest._replace(outlook=None))
     return *_worth_keeping(length, grids, scores), np.asarray(goes_on.any(axis=0))
 
 
@@ -61,6 +62,7 @@ def _curves(grids: Grids, scores: Scores) -> Callable[[tuple[int, ...]], Curve]:
 
 
 def _joined(is_new: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Where `new` does not count, the last of `old` stands in its place."""
     return np.concatenate([old, np.where(is_new, new, old[..., -1:])], axis=-1)
 
 
@@ -70,7 +72,7 @@ def _worth_keeping(length: int, grids: Grids, scores: Scores) -> tuple[Grids, Sc
         return grids, scores
     last, curves = np.full(grids.shape[:-1], length - 1), _curves(grids, scores)
     for target in np.ndindex(grids.shape[1:-1]):
-        own = [curves((row, *target)) for row in range(len(grids))]
+        own = [curves((ratio, *target)) for ratio in range(len(grids))]
         best = min(own, key=lambda curve: curve.loss.min())
         if min(curve.loss[:length].min() for curve in own) > best.loss.min() + best.margin:
             last[:, *target] = [max(last_of_note(curve), length - 1) for curve in own]
