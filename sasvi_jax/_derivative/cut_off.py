@@ -24,8 +24,8 @@ def nan_tangent(is_cut: Bool[Array, "..."], tangent: Float[Array, "..."]) -> Flo
     A linear solve is JAX's one linear map with a transpose of our own that also has a batch rule.
     """
     return lax.custom_linear_solve(
-        lambda rows: rows,
+        lambda x: x,
         tangent,
-        solve=lambda _, rows: jnp.where(is_cut, jnp.nan, rows),
-        transpose_solve=lambda _, rows: jnp.where(is_cut & (rows != 0), jnp.nan, rows),
+        solve=lambda _, x: jnp.where(is_cut, jnp.nan, x),
+        transpose_solve=lambda _, x: jnp.where(is_cut & (x != 0), jnp.nan, x),
     )

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._derivative.cut_off import nan_tangent
 from sasvi_jax._derivative.linear import Linearisation, Unknowns, solve_linearised
@@ -50,36 +50,16 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
     solution = found.solution
     is_widened = found.is_left.any() if widens(problem, request) else None
     values, indices, fitted = solution.values, solution.indices, solution.report.fitted
-    penalty, rows = problem.penalty, jnp.arange(lambdas.size)[:, None]
-    is_expanded = indices is not None and (is_reduced or not penalty.is_l1)
+    rows = jnp.arange(lambdas.size)[:, None]
+    is_expanded = indices is not None and (is_reduced or not problem.penalty.is_l1)
     if is_expanded:
         dense = jnp.zeros((lambdas.size, problem.width), values.dtype)
         values, indices = dense.at[rows, indices].add(values), None
-    # Multiplying by this hands NaN coefficients on as NaN derivatives.
-    signs = lax.stop_gradient(jnp.sign(values))
-    if not penalty.is_l1:  # a zero in an active group moves too
-        signs = (
-            jax.vmap(lax.stop_gradient(penalty).support)(signs) & (problem.norm > 0)[None]
-        ) + 0 * signs
     at = Unknowns(values, None, None)
     if not is_reduced:
         assert fitted is not None
         at = Unknowns(values, _forces(problem, fitted), fitted)
-
-    def conditions(unknowns: Unknowns, problem: Problem, lambdas: Array) -> Unknowns:
-        return _conditions(unknowns, problem, lambdas, signs, indices)
-
-    def jacobian(direction: Unknowns) -> Unknowns:
-        return jax.jvp(
-            lambda unknowns: conditions(unknowns, problem, lambdas), (at,), (direction,)
-        )[1]
-
-    drift = sparse_jvp(partial(conditions, at), primals[:2], tangents[:2])
-    curved = None if problem.loss.is_quadratic else fitted
-    bent = None if penalty.is_l1 else values
-    point = lax.stop_gradient(Linearisation(problem, lambdas, signs != 0, indices, curved, bent))
-    solve = partial(solve_linearised, point, is_widened=is_widened)
-    change = _linear_solve(jacobian, solve, jax.tree.map(jnp.negative, drift))
+    change = _change_of_unknowns(at, indices, fitted, is_widened, primals[:2], tangents[:2])
 
     moved, shift = change.coef, change.fitted
     if is_reduced:
@@ -87,7 +67,6 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
             lambda design, coef: design.matvec(coef),
             (problem.design, values),
             (tangents[0].design, moved),
-            with_value=True,
         )
     if is_expanded:
         is_used = jnp.abs(jnp.sign(lax.stop_gradient(solution.values)))
@@ -95,7 +74,7 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
     still = jax.tree.map(_zero_tangent, solution)
     report = still.report._replace(fitted=shift)
     if problem.loss.fit_intercept:
-        intercept = sparse_jvp(
+        _, intercept = sparse_jvp(
             lambda loss, fitted: jax.vmap(loss.intercept)(fitted),
             (problem.loss, fitted),
             (tangents[0].loss, shift),
@@ -112,6 +91,40 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
     tangent = still._replace(values=moved, report=report)
     zeros = jax.tree.map(_zero_tangent, found._replace(solution=None))  # type: ignore[arg-type]
     return found._replace(solution=solution), zeros._replace(solution=tangent)
+
+
+def _change_of_unknowns(
+    at: Unknowns,
+    indices: Int[Array, "L k"] | None,
+    fitted: Float[Array, "L n"] | None,
+    is_widened: Bool[Array, ""] | None,
+    primals: tuple[Problem, Float[Array, " L"]],
+    tangents: Any,
+) -> Unknowns:
+    """The implicit function theorem: the change that keeps the conditions at zero."""
+    problem, lambdas = primals
+    signs = _signs(problem, at.coef)
+    conditions = partial(_conditions, signs=signs, indices=indices)
+
+    def jacobian(direction: Unknowns) -> Unknowns:
+        return jax.jvp(lambda unknowns: conditions(unknowns, *primals), (at,), (direction,))[1]
+
+    _, drift = sparse_jvp(partial(conditions, at), primals, tangents)
+    fitted = None if problem.loss.is_quadratic else fitted
+    coef = None if problem.penalty.is_l1 else at.coef
+    point = lax.stop_gradient(Linearisation(problem, lambdas, signs != 0, indices, fitted, coef))
+    solve = partial(solve_linearised, point, is_widened=is_widened)
+    return _linear_solve(jacobian, solve, jax.tree.map(jnp.negative, drift))
+
+
+def _signs(problem: Problem, coef: Float[Array, "L k"]) -> Float[Array, "L k"]:
+    """Zero off the support. Multiplying by them hands NaN coefficients on as NaN derivatives."""
+    signs = lax.stop_gradient(jnp.sign(coef))
+    if problem.penalty.is_l1:
+        return signs
+    # A zero in an active group moves too.
+    support = jax.vmap(lax.stop_gradient(problem.penalty).support)(signs)
+    return (support & (problem.norm > 0)[None]) + 0 * signs
 
 
 def _linear_solve(jacobian: Operator, solve: Operator, right_side: Unknowns) -> Unknowns:
@@ -193,16 +206,15 @@ def _moving(tangents: Any) -> dict[int, Array]:
     }
 
 
-def sparse_jvp(function: Any, primals: Any, tangents: Any, with_value: bool = False) -> Any:
-    """A JVP that does no work for the inputs that are not differentiated."""
+def sparse_jvp(function: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """As `jax.jvp`, but it does no work for the inputs that are not differentiated."""
     (leaves, structure), moving = jax.tree.flatten(primals), _moving(tangents)
 
     def of_moving(values: dict[int, Array]) -> Any:
         merged = [values.get(position, leaf) for position, leaf in enumerate(leaves)]
         return function(*jax.tree.unflatten(structure, merged))
 
-    both = jax.jvp(of_moving, ({position: leaves[position] for position in moving},), (moving,))
-    return both if with_value else both[1]
+    return jax.jvp(of_moving, ({position: leaves[position] for position in moving},), (moving,))
 
 
 def _zero_tangent(value: Array) -> Any:

@@ -236,10 +236,10 @@ def _along_path(
 ) -> Unknowns:
     """With `gram`, the problem holds no columns."""
     loss, design, l2 = problem.loss, problem.design, problem.penalty.l2
-    rows = jnp.argsort(point.lambdas, descending=True).astype(jnp.int32)
+    order = jnp.argsort(point.lambdas, descending=True).astype(jnp.int32)
 
     def solve_row(position: Array, carry: tuple[Any, Unknowns]) -> tuple[Any, Unknowns]:
-        (state, answer), row = carry, entry(rows, position)
+        (state, answer), row = carry, entry(order, position)
         given, active = row_of((right_side, point.active), row)
         target = -given.coef
         if point.indices is not None:
@@ -275,11 +275,9 @@ def _along_path(
         return state, jax.tree.map(lambda whole, part: put(whole, row, part), answer, solved)
 
     start = state, jax.tree.map(jnp.zeros_like, right_side)
-    return (
-        solve_row(jnp.int32(0), start)
-        if rows.size == 1
-        else loops.fori_loop(0, rows.size, solve_row, start)
-    )[1]
+    if order.size == 1:
+        return solve_row(jnp.int32(0), start)[1]
+    return loops.fori_loop(0, order.size, solve_row, start)[1]
 
 
 def _conjugate_gradients(hessian: Operator, inverse: Operator, target: Array) -> Array:

@@ -118,7 +118,7 @@ def score_folds(
 
     lane = _Lane(data.y, replace(data.model, sample_weight=None), grid, settings, end)
     if not in_turn:
-        return jax.vmap(lambda x, y: prepare(data.design, x)(lane, y))(items, earlier)
+        return jax.vmap(lambda fold, own: prepare(data.design, fold)(lane, own))(items, earlier)
     entries = _CPU_ENTRIES if is_cpu else _ACCELERATOR_ENTRIES
     group = max(entries // (grid.size * (data.design.shape[1] + held_out)), 2)
     is_held_out = (validation.test > 0) | (held_out == weight.size)

@@ -1,6 +1,7 @@
 """Takes the shrinkage off a support, up to the relaxed Lasso."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar, Unpack
 
 import jax
@@ -107,7 +108,7 @@ def _refit(data: Data, result: Any, gamma: Scalar, settings: Settings) -> Any:
     rows = jax.tree.map(lambda field: field[None], result) if is_single else result
     coef = (rows.to_dense() if is_compact else rows.coef).astype(data.y.dtype)
     before = coef, rows.intercept.astype(coef.dtype), rows.status.astype(jnp.int32)
-    coef, intercept, status, n_steps = _relaxed(data, before, gamma, settings)
+    coef, intercept, status, n_steps = jax.vmap(partial(_relaxed, data, gamma, settings))(*before)
     fields = {
         "intercept": intercept,
         "gap": jnp.full_like(rows.gap, jnp.nan),
@@ -124,22 +125,18 @@ def _refit(data: Data, result: Any, gamma: Scalar, settings: Settings) -> Any:
 
 
 def _relaxed(
-    data: Data, rows: tuple[Array, ...], gamma: Scalar, settings: Settings
+    data: Data, gamma: Scalar, settings: Settings, coef: Array, intercept: Array, status: Array
 ) -> tuple[Array, ...]:
-    """Each row's coefficients, intercept, status and steps, from those of the penalised fit."""
-
-    def relax(coef: Array, intercept: Array, status: Array) -> tuple[Array, ...]:
-        free, own = _unpenalised(data, lax.stop_gradient(coef), settings)
-        own = jnp.where((gamma == 1) & (own != Status.INVALID_INPUT.value), status, own)
-        own = jnp.where((gamma >= 0) & (gamma <= 1), own, Status.INVALID_INPUT.value)
-        return (
-            gamma * coef + (1 - gamma) * free.coef,
-            gamma * intercept + (1 - gamma) * free.intercept,
-            jnp.where(status == Status.CONVERGED.value, own, status),
-            free.n_steps,
-        )
-
-    return jax.vmap(relax)(*rows)
+    """One row's coefficients, intercept, status and steps, from those of the penalised fit."""
+    free, own = _unpenalised(data, lax.stop_gradient(coef), settings)
+    own = jnp.where((gamma == 1) & (own != Status.INVALID_INPUT.value), status, own)
+    own = jnp.where((gamma >= 0) & (gamma <= 1), own, Status.INVALID_INPUT.value)
+    return (
+        gamma * coef + (1 - gamma) * free.coef,
+        gamma * intercept + (1 - gamma) * free.intercept,
+        jnp.where(status == Status.CONVERGED.value, own, status),
+        free.n_steps,
+    )
 
 
 def _unpenalised(

@@ -103,13 +103,12 @@ def _in_one_path(search: Search, primals: Any, tangents: Any) -> Any:
     last, found = _to_the_end(search, *jax.lax.stop_gradient(primals))
     end = PathEnd(jnp.where(jnp.arange(LENGTH) < last, _NO_LIMIT, -1).astype(jnp.int32))
 
-    def rows(given: Any, grid: Grid, _is_wanted: Array) -> tuple[Array, Found]:
+    def solve_again(given: Any, grid: Grid, _is_wanted: Array) -> tuple[Array, Found]:
         lambdas = _up_to(last, grid)
-        return last, Found(
-            lambdas, _up_to(last, search.solve(given, lambdas, end).rows), found.is_left
-        )
+        rows = _up_to(last, search.solve(given, lambdas, end).rows)
+        return last, Found(lambdas, rows, found.is_left)
 
-    return sparse_jvp(rows, primals, tangents, with_value=True)
+    return sparse_jvp(solve_again, primals, tangents)
 
 
 def _next_trip(search: Search, given_and_grid: tuple[Any, Grid], state: _State) -> _State:

@@ -13,7 +13,7 @@ from sasvi_jax._fit.status import Status
 from sasvi_jax._lanes.indexing import count, entry
 from sasvi_jax._lanes.products import dot
 from sasvi_jax._path.inputs import PathEnd
-from sasvi_jax._path.solution import Attempt
+from sasvi_jax._path.solution import Attempt, Solution
 from sasvi_jax._problem.iterate import residual
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide
@@ -108,12 +108,8 @@ def look_ahead(
     It needs either an `end` or the last point. Reading a row would make XLA store all of them.
     """
     problem, lambdas, (solution, point, _) = jax.lax.stop_gradient((problem, lambdas, found))
-    last, is_converged = jnp.int32(lambdas.size - 1), status == Status.CONVERGED.value
-    if end is not None:
-        rows = jnp.arange(lambdas.size, dtype=jnp.int32)
-        is_lost = ~is_converged & (rows >= (rows.size if end.n_needed is None else end.n_needed))
-        is_large = solution.report.n_selected > end.most_selected  # type: ignore[operator]
-        last = jnp.min(rows - is_lost, where=is_lost | is_large, initial=last)
+    is_converged = status == Status.CONVERGED.value
+    last = _last_row(solution, is_converged, end)
 
     both = jnp.stack([jnp.maximum(last - 1, 0), last])
     (values, _, report), (before, lam) = jax.tree.map(lambda x: x[both], (solution, lambdas))
@@ -137,6 +133,19 @@ def look_ahead(
     may_gain = (z > by_chance) | is_untried.any() & ~is_saturated
     is_stuck = ~entry(is_converged, last)
     return Outlook(last + 1, n_selected, may_gain, is_crowded, is_exhausted, is_stuck)
+
+
+def _last_row(
+    solution: Solution, is_converged: Bool[Array, " L"], end: PathEnd | None
+) -> Int[Array, ""]:
+    """The first whose support is too large, or the last before a needless one that failed."""
+    last = jnp.int32(is_converged.size - 1)
+    if end is None:
+        return last
+    rows = jnp.arange(is_converged.size, dtype=jnp.int32)
+    is_lost = ~is_converged & (rows >= (rows.size if end.n_needed is None else end.n_needed))
+    is_large = solution.report.n_selected > end.most_selected  # type: ignore[operator]
+    return jnp.min(rows - is_lost, where=is_lost | is_large, initial=last)
 
 
 def _largest_z_score(problem: Problem, left: Vector, r: Vector) -> Scalar:
