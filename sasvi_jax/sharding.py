@@ -92,8 +92,8 @@ def paths_over_responses(
     )
     dtype = data.y.dtype
     if is_concrete(Y):
-        rows = [check_response(y, data.model, data.y.size, dtype) for y in np.asarray(Y)]
-        Y = Y if np.isfinite(np.asarray(Y)).all() else np.stack(rows)
+        checked = [check_response(y, data.model, data.y.size, dtype) for y in np.asarray(Y)]
+        Y = Y if np.isfinite(np.asarray(Y)).all() else np.stack(checked)
 
     along = PartitionSpec(shards.axis)
     if lambdas is not None and (lambdas := real_array("lambdas", lambdas)).ndim == 2:
@@ -104,7 +104,7 @@ def paths_over_responses(
     responses = _spread(cast(Y, dtype), mesh, along, shards, "edge")
     settings = replace(settings, only_cpu=runs_on_cpu(responses))  # the mesh decides
     result = _fit_responses(data, responses, lambdas, settings, mesh=mesh, along=along)
-    result = jax.tree.map(lambda field: _trim(field, len(Y), 0, mesh), result)
+    result = jax.tree.map(lambda field: _without_padding(field, len(Y), 0, mesh), result)
     report_status(data, result.status, result.gap, settings, stacklevel=2)
     return with_model(result, fitted_model(loss, model))
 
@@ -159,7 +159,8 @@ def path_over_features(
     settings = replace(settings, only_cpu=runs_on_cpu(matrix))  # the mesh decides
     result = _fit_features(spread, lambdas, settings, mesh=mesh, shards=shards)
     result = result._replace(
-        coef=_trim(result.coef, columns, 1, mesh), n_kept=jnp.minimum(result.n_kept, columns)
+        coef=_without_padding(result.coef, columns, 1, mesh),
+        n_kept=jnp.minimum(result.n_kept, columns),
     )
     report_status(data, result.status, result.gap, settings, stacklevel=2)
     return with_model(result, fitted_model(loss, model))
@@ -278,11 +279,13 @@ def _place(array: Array, sharding: NamedSharding) -> Array:
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3))
-def _cut(field: Array, size: int, dimension: int, mesh: Mesh) -> Array:
+def _replicated_slice(field: Array, size: int, dimension: int, mesh: Mesh) -> Array:
     whole = _place(field, NamedSharding(mesh, _EVERYWHERE))
     return jax.lax.slice_in_dim(whole, 0, size, axis=dimension)
 
 
-def _trim(field: Array, size: int, dimension: int, mesh: Mesh) -> Array:
+def _without_padding(field: Array, size: int, dimension: int, mesh: Mesh) -> Array:
     """JAX cannot shard a size that does not divide, so such a result is replicated."""
-    return field if field.shape[dimension] == size else _cut(field, size, dimension, mesh)
+    if field.shape[dimension] == size:
+        return field
+    return _replicated_slice(field, size, dimension, mesh)

@@ -170,14 +170,16 @@ def _gap(point: ScreeningPoint) -> Scalar:
     return jnp.where(problem.valid, relative_gap(problem, at, lam, tol), jnp.nan)
 
 
-def _inside(point: ScreeningPoint, lam2: Scalar) -> tuple[Problem, Anchor, Scalar, Bool[Array, ""]]:
+def _in_solver_units(
+    point: ScreeningPoint, lam2: Scalar
+) -> tuple[Problem, Anchor, Scalar, Bool[Array, ""]]:
     is_valid = point._problem.valid & (lam2 > 0) & (lam2 < jnp.inf)
     return point._problem, point._anchor, point._units.lambdas_in(lam2), is_valid
 
 
 @partial(program, static=("rule",))
 def _bounds(point: ScreeningPoint, lam2: Scalar, rule: str) -> tuple[Features, Features]:
-    problem, anchor, lam2, is_valid = _inside(point, lam2)
+    problem, anchor, lam2, is_valid = _in_solver_units(point, lam2)
     u_plus, u_minus = (
         jnp.where(is_valid, bound[:: problem.loss.tasks], jnp.nan)
         for bound in rule_bounds(problem, anchor, lam2, rule)
@@ -187,13 +189,13 @@ def _bounds(point: ScreeningPoint, lam2: Scalar, rule: str) -> tuple[Features, F
 
 @partial(program, static=("rule",))
 def _keep(point: ScreeningPoint, lam2: Scalar, rule: str) -> Bool[Array, " p"]:
-    problem, anchor, lam2, is_valid = _inside(point, lam2)
+    problem, anchor, lam2, is_valid = _in_solver_units(point, lam2)
     return keep(problem, anchor, lam2, rule)[:: problem.loss.tasks] | ~is_valid
 
 
 @partial(program, static=("size", "rule"))
 def _survivors(point: ScreeningPoint, lam2: Scalar, size: int, rule: str) -> tuple[Array, Array]:
-    problem, anchor, lam2, is_valid = _inside(point, lam2)
+    problem, anchor, lam2, is_valid = _in_solver_units(point, lam2)
     kept, tasks = keep(problem, anchor, lam2, rule) | ~is_valid, problem.loss.tasks
     rank = rank_by_bound(problem, anchor, lam2, rule)
     indices = first_in_line(problem, anchor.point.coef, kept, rank, size * tasks)
@@ -204,6 +206,5 @@ def _survivors(point: ScreeningPoint, lam2: Scalar, size: int, rule: str) -> tup
 def _sure_removal(point: ScreeningPoint) -> Features:
     problem = point._problem
     removal = point._units.lambdas_out(removal_lambda(problem, point._anchor))
-    return jnp.where(~problem.valid | (removal > point.lam), point.lam, removal)[
-        :: problem.loss.tasks
-    ]
+    removal = jnp.where(~problem.valid | (removal > point.lam), point.lam, removal)
+    return removal[:: problem.loss.tasks]

@@ -23,7 +23,7 @@ def scan_path(inputs: PathInputs, minimise: Minimise) -> Solution:
 
 
 def scan_paths(
-    batch: Batch[PathInputs], is_shared: bool, backend: Backend, by: Callable
+    batch: Batch[PathInputs], is_shared: bool, backend: Backend, minimise: Callable
 ) -> Solution:
     # Lanes with pools read X seldom, and each at its own λ's, so they take turns.
     first = batch.lane(jnp.int32(0))
@@ -34,7 +34,7 @@ def scan_paths(
     def scan(index: Array) -> Solution:
         inputs = batch.lane(index)
         if size is None:
-            return scan_path(inputs, partial(by, inputs, backend))
+            return scan_path(inputs, partial(minimise, inputs, backend))
         return _in_callers_order(inputs, pooled_scan(inputs, size, backend))
 
     if lanes == 1:

@@ -27,7 +27,7 @@ Count = Int[Array, ""]
 State = TypeVar("State", bound=Any)
 
 
-class Try(NamedTuple):
+class Trial(NamedTuple):
     """One run of a scheme at one λ."""
 
     lam: Scalar
@@ -36,7 +36,7 @@ class Try(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Of one try."""
+    """Of one trial."""
 
     gap: Scalar  # of the whole problem
     value: Scalar  # of the objective
@@ -54,28 +54,28 @@ class _Tally(NamedTuple):
 
 
 def guarded_scan(
-    inputs: PathInputs, scheme: Callable[[State, Try], tuple[State, Outcome]], first: State
+    inputs: PathInputs, scheme: Callable[[State, Trial], tuple[State, Outcome]], first: State
 ) -> Solution:
     """Runs `scheme` at each λ until it is solved, the steps run out, or nothing improves."""
     problem, settings = inputs.problem, inputs.settings
 
-    def left(gap: Scalar, miss: Scalar) -> Scalar:
+    def unmet(gap: Scalar, miss: Scalar) -> Scalar:
         share = share_for_descent(settings.tol)
         return shortfall(gap, miss, share, settings.tol) if inputs.seeks_solution else gap
 
     def run(tally: _Tally, lam: Scalar, budget: Count) -> _Tally:
         is_repeat = tally.n_steps > 0
-        this = Try(lam, budget - tally.n_steps, is_repeat)
-        state, (gap, value, n_kept, n_steps) = scheme(tally.state, this)
+        trial = Trial(lam, budget - tally.n_steps, is_repeat)
+        state, (gap, value, n_kept, n_steps) = scheme(tally.state, trial)
         miss = worst_miss(problem, state.point, lam) if inputs.seeks_solution else tally.miss
-        is_short = left(gap, miss) > stopping_gap(problem, settings.tol, value)
+        is_short = unmet(gap, miss) > stopping_gap(problem, settings.tol, value)
         return _Tally(
             state,
             gap,
             miss,
             jnp.maximum(tally.n_kept, n_kept // problem.loss.tasks),
             jnp.minimum(tally.n_steps + jnp.maximum(n_steps, is_short), budget),
-            tally.progress.after(left(gap, miss), value, inputs.negligible(gap, state.point.loss)),
+            tally.progress.after(unmet(gap, miss), value, inputs.negligible(gap, state.point.loss)),
         )
 
     def next_lambda(state: Any, row: tuple[Scalar, Count]) -> tuple[Any, Solution]:
@@ -87,7 +87,7 @@ def guarded_scan(
         def goes_on(tally: _Tally) -> Bool[Array, ""]:
             may_go_on = (tally.n_steps < budget) & ~tally.progress.is_stalled
             enough = stopping_gap(problem, settings.tol, tally.progress.objective)
-            return ~(left(tally.gap, tally.miss) <= enough) & may_go_on
+            return ~(unmet(tally.gap, tally.miss) <= enough) & may_go_on
 
         if settings.fixed_steps is None:
             tally = loops.while_loop(goes_on, lambda tally: run(tally, lam, budget), tally)
@@ -100,13 +100,14 @@ def guarded_scan(
     return lax.scan(next_lambda, loops.varying_like(first, inputs), rows)[1]
 
 
-def kept_by_rule(inputs: PathInputs, anchor: Anchor, this: Try) -> Bool[Array, " p"]:
-    """A repeat screens from the failed try, and so takes back what a rule had wrongly dropped."""
+def kept_by_rule(inputs: PathInputs, anchor: Anchor, trial: Trial) -> Bool[Array, " p"]:
+    """A repeat screens from the failed trial, and so takes back what a rule had wrongly dropped."""
     problem, settings = inputs.problem, inputs.settings
-    kept = keep(problem, anchor, this.lam, settings.rule)
+    kept = keep(problem, anchor, trial.lam, settings.rule)
     if settings.own_rule is not None:  # from the same λ, the strong rule keeps the violators
-        kept = _kept_by_user(inputs, settings.own_rule, anchor, this.lam) | (this.is_repeat & kept)
-    kept |= this.is_repeat & problem.penalty.support(anchor.point.coef)
+        by_user = _kept_by_user(inputs, settings.own_rule, anchor, trial.lam)
+        kept = by_user | (trial.is_repeat & kept)
+    kept |= trial.is_repeat & problem.penalty.support(anchor.point.coef)
     return kept if settings.max_kept is None else problem.penalty.shared(kept)
 
 

@@ -79,15 +79,20 @@ def packed(problem: Problem, kept: Bool[Array, " k"], spare: Segments) -> tuple[
     places = jnp.where(kept[::tasks], ranks - 1, size)
     members = jnp.full_like(places, size).at[places].set(lax.iota(jnp.int32, size), mode="drop")
 
-    def refill(_: GatheredDesign, rows: Array) -> GatheredDesign:
-        return GatheredDesign(gather(problem.features, rows))
+    def refill(_: GatheredDesign, columns: Array) -> GatheredDesign:
+        return GatheredDesign(gather(problem.features, columns))
 
     segments = tuple(
         loops.when(used > span.start, refill, segment, members[span])
         for span, segment in zip(_spans(size), spare, strict=True)
     )
-    masked = replace(problem, norm=jnp.where(kept, problem.norm, 0))
-    return with_design(masked, PackedDesign(segments, members, places, used)), segments
+    design = PackedDesign(segments, members, places, used)
+    return with_design(masked(problem, kept), design), segments
+
+
+def masked(problem: Problem, kept: Bool[Array, " k"]) -> Problem:
+    """The solvers leave a feature of norm 0 at zero."""
+    return replace(problem, norm=jnp.where(kept, problem.norm, 0))
 
 
 def without_padding(problem: Problem, used: Int[Array, ""]) -> Problem:

@@ -121,7 +121,7 @@ def whole_gap(
     )
     probes = jnp.arange(2, dtype=jnp.int32)
     expansion = expand(problem, predictors, error_scales, probes, jnp.int32(3), Backend())[1]
-    expansion = jax.tree.map(lambda rows: rows[2:], expansion)
+    expansion = jax.tree.map(lambda field: field[2:], expansion)
     level = bounded_levels(problem, pool.is_outside, jnp.stack([null, read.correlation]), expansion)
     reach: Array | float = 0.0
     if pool.problem.equalities is not None:

@@ -23,7 +23,7 @@ from sasvi_jax._lanes import loops
 from sasvi_jax._lanes.backend import Backend
 from sasvi_jax._lanes.indexing import count, take
 from sasvi_jax._path.inputs import PathInputs
-from sasvi_jax._path.scan.guards import Count, Outcome, Try, better_of, guarded_scan, kept_by_rule
+from sasvi_jax._path.scan.guards import Count, Outcome, Trial, better_of, guarded_scan, kept_by_rule
 from sasvi_jax._path.scan.packed import Segments, empty_segments, packed
 from sasvi_jax._path.scan.pool import Pool, empty_pool, fill_pool, has_room, whole_gap
 from sasvi_jax._path.scan.screened_scan import certify, first_anchor
@@ -59,53 +59,54 @@ def pooled_scan(inputs: PathInputs, size: int, backend: Backend) -> Solution:
     problem, tol = inputs.problem, inputs.settings.tol
     first, null = first_anchor(inputs)
 
-    def scheme(state: _State, this: Try) -> tuple[_State, Outcome]:
+    def scheme(state: _State, trial: Trial) -> tuple[_State, Outcome]:
         wants_pool = ~state.is_filled & has_room(problem, state.read, size)
-        state = loops.when(wants_pool, fill, state, this)
-        state = loops.when(state.is_filled, solve_on_pool, state, this)
-        state = loops.when(~state.is_filled, solve_on_all, state, this)
+        state = loops.when(wants_pool, fill, state, trial)
+        state = loops.when(state.is_filled, solve_on_pool, state, trial)
+        state = loops.when(~state.is_filled, solve_on_all, state, trial)
         enough = stopping_gap(problem, tol, state.outcome.value)
-        state = loops.when(~(state.outcome.gap <= enough), read_x, state, this)
+        state = loops.when(~(state.outcome.gap <= enough), read_x, state, trial)
         return state, state.outcome
 
-    def fill(state: _State, this: Try) -> _State:
-        pool = fill_pool(inputs, state.read, null, this.lam, size)
+    def fill(state: _State, trial: Trial) -> _State:
+        pool = fill_pool(inputs, state.read, null, trial.lam, size)
         inner = pool.part_of(state.read)
         slope = take(problem.spread(state.slope, state.pool.indices), pool.indices)
         return state._replace(pool=pool, inner=inner, slope=slope, is_filled=jnp.bool_(True))
 
-    def solve_on_pool(state: _State, this: Try) -> _State:
+    def solve_on_pool(state: _State, trial: Trial) -> _State:
         pool, last = state.pool, state.inner
-        found, segments, n_kept, n_steps = _screened_descent(inputs, state, this, backend)
-        gap = whole_gap(problem, pool, found.point, state.read.point, null, this.lam, tol)
+        found, segments, n_kept, n_steps = _screened_descent(inputs, state, trial, backend)
+        gap = whole_gap(problem, pool, found.point, state.read.point, null, trial.lam, tol)
         inner = better_of(pool.problem, found, last, gap <= tol)
-        slope = safe_divide(last.point.coef - inner.point.coef, last.lam - this.lam)
+        slope = safe_divide(last.point.coef - inner.point.coef, last.lam - trial.lam)
         return state._replace(
             point=state.point._replace(
                 coef=problem.spread(inner.point.coef, pool.indices), fitted=inner.point.fitted
             ),
-            outcome=Outcome(gap, objective(pool.problem, inner.point, this.lam), n_kept, n_steps),
+            outcome=Outcome(gap, objective(pool.problem, inner.point, trial.lam), n_kept, n_steps),
             inner=inner,
-            slope=jnp.where(this.is_repeat, state.slope, slope),
+            slope=jnp.where(trial.is_repeat, state.slope, slope),
             segments=segments,
         )
 
-    def solve_on_all(state: _State, this: Try) -> _State:
+    def solve_on_all(state: _State, trial: Trial) -> _State:
         """The paper's own scheme, for a support that has outgrown the pool."""
         sizes = sizes_beyond_pool(problem, size, backend)
-        kept = kept_by_rule(inputs, state.read, this) if sizes[1:] else problem.norm > 0
-        coef, fitted, n_steps = by_ista(inputs, backend, state.read, kept, this, sizes)
-        unknown = jnp.inf * this.lam
+        kept = kept_by_rule(inputs, state.read, trial) if sizes[1:] else problem.norm > 0
+        coef, fitted, n_steps = by_ista(inputs, backend, state.read, kept, trial, sizes)
+        unknown = jnp.inf * trial.lam
         outcome = Outcome(unknown, unknown, count(kept), n_steps)
         return state._replace(point=state.point._replace(coef=coef, fitted=fitted), outcome=outcome)
 
-    def read_x(state: _State, this: Try) -> _State:
+    def read_x(state: _State, trial: Trial) -> _State:
         coef, fitted = state.point.coef, state.point.fitted
         assert fitted is not None
-        read, gap = certify(inputs, state.read, coef, fitted, this.lam, null)
+        read, gap = certify(inputs, state.read, coef, fitted, trial.lam, null)
+        value = objective(problem, read.point, trial.lam)
         return state._replace(
             point=state.point._replace(coef=read.point.coef, fitted=read.point.fitted),
-            outcome=state.outcome._replace(gap=gap, value=objective(problem, read.point, this.lam)),
+            outcome=state.outcome._replace(gap=gap, value=value),
             read=read,
             is_filled=jnp.bool_(False),
         )
@@ -117,13 +118,13 @@ def pooled_scan(inputs: PathInputs, size: int, backend: Backend) -> Solution:
 
 
 def _screened_descent(
-    inputs: PathInputs, state: _State, this: Try, backend: Backend
+    inputs: PathInputs, state: _State, trial: Trial, backend: Backend
 ) -> tuple[Anchor, Segments, Count, Count]:
     """The region shrinks with the gap, so the steps get cheaper as they go.
 
     It also returns the most coefficients that were kept, and the steps taken.
     """
-    problem, lam, last = state.pool.problem, this.lam, state.inner
+    problem, lam, last = state.pool.problem, trial.lam, state.inner
     take_steps = backend.as_kernel(partial(descend, accelerated=inputs.settings.solver == "fista"))
     Carry = tuple[tuple[Anchor, Segments, Count, Count], Motion, Bool[Array, ""]]
 
@@ -133,12 +134,12 @@ def _screened_descent(
         kept |= problem.penalty.shared((motion.coef != 0) | (motion.velocity != 0))
         survivors, segments = packed(state.pool.gathered, kept, segments)
         limit = jnp.maximum(n_steps, _STEPS_PER_RULE * (kept.size // count(kept).clip(1)))
-        limit = jnp.minimum(limit, this.budget - n_steps)
+        limit = jnp.minimum(limit, trial.budget - n_steps)
         motion, steps, is_done = take_steps(survivors, motion, lam, inputs.settings.tol, limit)
         point = evaluate(problem, motion.coef, motion.fitted)
         anchor, n_steps = make_anchor(problem, point, lam, state.pool.null), n_steps + steps
         found = anchor, segments, jnp.maximum(n_kept, count(kept)), n_steps
-        return found, motion, ~is_done & (n_steps < this.budget)
+        return found, motion, ~is_done & (n_steps < trial.budget)
 
     # The line through the last two solutions is the path itself, unless the support changes.
     ahead = last.point.coef + (lam - last.lam) * state.slope

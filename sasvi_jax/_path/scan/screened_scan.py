@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool
 
 from sasvi_jax._lanes.indexing import count
 from sasvi_jax._path.inputs import PathInputs
-from sasvi_jax._path.scan.guards import Count, Outcome, Try, better_of, guarded_scan, kept_by_rule
+from sasvi_jax._path.scan.guards import Count, Outcome, Trial, better_of, guarded_scan, kept_by_rule
 from sasvi_jax._path.solution import Solution
 from sasvi_jax._path.start import starting_point
 from sasvi_jax._problem.duality import relative_gap
@@ -26,20 +26,19 @@ from sasvi_jax._problem.penalty import Features
 from sasvi_jax._screening.region import Anchor, make_anchor
 
 Minimum = tuple[Features, Vector, Count]  # β, Xβ and the steps taken
-Minimise = Callable[[Anchor, Bool[Array, " p"], Try], Minimum]
+Minimise = Callable[[Anchor, Bool[Array, " p"], Trial], Minimum]
 
 
 def screened_scan(inputs: PathInputs, minimise: Minimise) -> Solution:
     """A row for each λ, in descending order."""
     first, null = first_anchor(inputs)
 
-    def screen_solve_certify(anchor: Anchor, this: Try) -> tuple[Anchor, Outcome]:
-        kept = kept_by_rule(inputs, anchor, this)
-        coef, fitted, n_steps = minimise(anchor, kept, this)
-        anchor, gap = certify(inputs, anchor, coef, fitted, this.lam, null)
-        return anchor, Outcome(
-            gap, objective(inputs.problem, anchor.point, this.lam), count(kept), n_steps
-        )
+    def screen_solve_certify(anchor: Anchor, trial: Trial) -> tuple[Anchor, Outcome]:
+        kept = kept_by_rule(inputs, anchor, trial)
+        coef, fitted, n_steps = minimise(anchor, kept, trial)
+        anchor, gap = certify(inputs, anchor, coef, fitted, trial.lam, null)
+        value = objective(inputs.problem, anchor.point, trial.lam)
+        return anchor, Outcome(gap, value, count(kept), n_steps)
 
     return guarded_scan(inputs, screen_solve_certify, first)
 

@@ -13,8 +13,8 @@ from sasvi_jax._lanes.indexing import count, take
 from sasvi_jax._lanes.platforms import on_backend
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.rounds.working_set import likely_groups
-from sasvi_jax._path.scan.guards import Try
-from sasvi_jax._path.scan.packed import without_padding
+from sasvi_jax._path.scan.guards import Trial
+from sasvi_jax._path.scan.packed import masked, without_padding
 from sasvi_jax._path.scan.screened_scan import Minimum
 from sasvi_jax._path.scan.sizes import gather_sizes, newton_capacities, static_width
 from sasvi_jax._problem.equalities import only_unpenalised
@@ -34,14 +34,14 @@ def by_ista(
     backend: Backend,
     anchor: Anchor,
     kept: Mask,
-    this: Try,
+    trial: Trial,
     sizes: tuple[int, ...] = (),
 ) -> Minimum:
     """By ISTA if the settings name it, and else by FISTA, in the least width that will do."""
     method = "ista" if inputs.settings.solver == "ista" else "fista"
     sizes = sizes or gather_sizes(inputs.problem, inputs.settings.rule != "none", backend)
     methods = dict.fromkeys(sizes, method)
-    return _in_least_size(inputs, backend, methods, anchor.point.coef, kept, this)
+    return _in_least_size(inputs, backend, methods, anchor.point.coef, kept, trial)
 
 
 def by_newton(
@@ -49,27 +49,27 @@ def by_newton(
     backend: Backend,
     anchor: Anchor,
     kept: Mask,
-    this: Try,
+    trial: Trial,
     one_size: bool = False,
 ) -> Minimum:
     """On the kept groups that are likely to be active, and by FISTA if they are too many."""
     problem = inputs.problem
     capacities = newton_capacities(problem)[-1 if one_size else 0 :]
     methods = {problem.width: "fista"} | dict.fromkeys(capacities, "newton")
-    chosen = likely_groups(problem, anchor, kept, this.lam)
-    return _in_least_size(inputs, backend, methods, anchor.point.coef, chosen, this)
+    chosen = likely_groups(problem, anchor, kept, trial.lam)
+    return _in_least_size(inputs, backend, methods, anchor.point.coef, chosen, trial)
 
 
-def by_fixed_steps(inputs: PathInputs, anchor: Anchor, kept: Mask, this: Try) -> Minimum:
+def by_fixed_steps(inputs: PathInputs, anchor: Anchor, kept: Mask, trial: Trial) -> Minimum:
     """On `max_kept` gathered features, or else masked at the full width."""
     problem, settings, coef = inputs.problem, inputs.settings, anchor.point.coef
     assert settings.fixed_steps is not None
     is_fista = settings.solver == "fista"
     descend = partial(fixed_descent, steps=settings.fixed_steps, accelerated=is_fista)
     if (size := static_width(inputs)) is None:
-        coef = descend(_masked(problem, kept), jnp.where(kept, coef, 0), this.lam)
-        return coef, problem.matvec(coef), this.budget
-    rank = rank_by_bound(problem, anchor, this.lam, inputs.settings.rule)
+        coef = descend(masked(problem, kept), jnp.where(kept, coef, 0), trial.lam)
+        return coef, problem.matvec(coef), trial.budget
+    rank = rank_by_bound(problem, anchor, trial.lam, inputs.settings.rule)
     indices = first_in_line(problem, coef, kept, rank, size)
     survivors = problem.gather(indices, static_trips=True)
 
@@ -79,9 +79,9 @@ def by_fixed_steps(inputs: PathInputs, anchor: Anchor, kept: Mask, this: Try) ->
         own = without_padding(survivors, used) if backend.is_cpu else survivors
         return backend.for_lanes(2).each_lane(backend.as_kernel(descend))(own, *rest)
 
-    given = survivors, count(indices < problem.width), take(coef, indices), this.lam
+    given = survivors, count(indices < problem.width), take(coef, indices), trial.lam
     small = on_backend(solve, given, only_cpu=settings.only_cpu, one_trace=False)
-    return problem.spread(small, indices), survivors.matvec(small), this.budget
+    return problem.spread(small, indices), survivors.matvec(small), trial.budget
 
 
 def _in_least_size(
@@ -90,7 +90,7 @@ def _in_least_size(
     methods: dict[int, str],
     coef: Features,
     kept: Mask,
-    this: Try,
+    trial: Trial,
 ) -> Minimum:
     # A rounding that hides a penalised constraint is left to the certificate, which compiles once.
     problem = replace(inputs.problem, equalities=only_unpenalised(inputs.problem))
@@ -102,11 +102,11 @@ def _in_least_size(
         itemsize * k * (4 * rows if methods[k] == "newton" else rows if k < sizes[-1] else 8)
         for k in sizes
     ]
-    wanted = jnp.where(this.budget > 0, count(problem.penalty.shared(kept)), 0)
+    wanted = jnp.where(trial.budget > 0, count(problem.penalty.shared(kept)), 0)
     tier = count(wanted > jnp.asarray(sizes[:-1], jnp.int32))
     descend = backend.each_lane(lambda tier, *x: backend.switch(tier, solvers, lane_bytes, *x))
     start = jnp.where(kept, coef, 0)
-    return descend(tier, problem, start, kept, this.lam, inputs.settings.tol, this.budget)
+    return descend(tier, problem, start, kept, trial.lam, inputs.settings.tol, trial.budget)
 
 
 @partial(jax.jit, static_argnames=("size", "method", "backend", "seeks_solution"))
@@ -128,13 +128,9 @@ def _descend(
             partial(proximal_descent, accelerated=method == "fista", seeks_solution=seeks_solution)
         )
     if size == problem.width and method != "newton":
-        coef, steps = descend(_masked(problem, kept), coef, lam, tol, budget)
+        coef, steps = descend(masked(problem, kept), coef, lam, tol, budget)
         return coef, problem.matvec(coef), steps
     indices = problem.penalty.members(problem.penalty.shared(kept), size)
-    survivors = _masked(problem, kept).gather(indices)
+    survivors = masked(problem, kept).gather(indices)
     small, steps = descend(survivors, take(coef, indices), lam, tol, budget)
     return problem.spread(small, indices), survivors.matvec(small), steps
-
-
-def _masked(problem: Problem, kept: Mask) -> Problem:
-    return replace(problem, norm=jnp.where(kept, problem.norm, 0))
