@@ -69,21 +69,16 @@ def plot_path(
         labels, quantity = np.unique(groups), "norm of the group"
     if highlight < 0:
         raise ValueError(f"highlight must not be negative, got {highlight}")
-    names = None if feature_names is None else list(feature_names)
-    if names is not None and len(names) <= features.max(initial=-1):
-        raise ValueError(
-            f"feature_names has {len(names)} names, but the path uses feature {features.max()}"
-        )
+    names = _names(features, feature_names)
+    if labels is not None and feature_names is None:
+        names = [f"group {label}" for label in labels[features]]
     by_size = np.argsort(-np.abs(coef).max(axis=0), kind="stable")
     curves = coef[order].T
 
     ax = _lambda_axes(ax, quantity)
     _draw_in_grey(ax, lambdas, curves[by_size[highlight:]])
     for column in by_size[:highlight]:
-        feature = features[column]
-        name = f"feature {feature}" if labels is None else f"group {labels[feature]}"
-        name = name if names is None else str(names[feature])
-        ax.plot(lambdas, curves[column], marker=_marker(lambdas), label=name)
+        ax.plot(lambdas, curves[column], marker=_marker(lambdas), label=names[column])
     ax.plot(lambdas, np.zeros_like(lambdas), color="black", linewidth=0.6)
     if highlight and features.size:
         ax.legend(fontsize="small", ncols=2, loc="best")
@@ -177,9 +172,9 @@ def _fold_losses(model: Any) -> tuple[Any, Float[np.ndarray, "L folds"]]:
     if np.size(model.alpha_) > 1:
         raise ValueError("this estimator has an alpha for each target; fit and draw one target")
     ratios, grids = np.atleast_1d(getattr(model, "l1_ratio", 1)), np.atleast_2d(model.alphas_)
-    row = int(np.abs(ratios - getattr(model, "l1_ratio_", 1)).argmin())
+    chosen = int(np.abs(ratios - getattr(model, "l1_ratio_", 1)).argmin())
     losses = np.reshape(getattr(model, paths[0]), (ratios.size, grids.shape[1], -1))
-    return grids[row if len(grids) > 1 else 0], losses[row]
+    return grids[chosen if len(grids) > 1 else 0], losses[chosen]
 
 
 def plot_stability(
@@ -267,7 +262,7 @@ def plot_intervals(
     known = np.flatnonzero(error < np.inf)
     shown = known[np.argsort(np.asarray(result.p_value)[known], kind="stable")][:top]
     half = np.asarray(result.interval(level)[1])[shown] - coef[shown]
-    ax = pyplot.figure(layout="constrained").add_subplot() if ax is None else ax
+    ax = _given_or_new(ax)
     ax.errorbar(coef[shown], np.arange(shown.size), xerr=half, fmt="o", capsize=2)
     ax.axvline(0, color="black", linewidth=0.6)
     ax.set_yticks(np.arange(shown.size), _names(np.asarray(result.features)[shown], feature_names))
@@ -329,9 +324,12 @@ def _group_norms(
     return numbers, np.sqrt([np.bincount(owners, row**2, len(numbers)) for row in coef])
 
 
+def _given_or_new(ax: Axes | None) -> Axes:
+    return pyplot.figure(layout="constrained").add_subplot() if ax is None else ax
+
+
 def _lambda_axes(ax: Axes | None, ylabel: str) -> Axes:
-    if ax is None:
-        ax = pyplot.figure(layout="constrained").add_subplot()
+    ax = _given_or_new(ax)
     ax.set(xscale="log", xlabel="λ", ylabel=ylabel)
     ax.xaxis.set_inverted(True)
     # Plain numbers: on a short grid, labels such as 4 × 10¹ run into each other.

@@ -3,7 +3,6 @@
 import inspect
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -54,13 +53,6 @@ class Tuning(NamedTuple):
     values: Float[Array, "steps *value"]
     losses: Float[Array, " steps"]
     converged: Bool[Array, " steps"]
-
-
-@dataclass(frozen=True)
-class _Labels:
-    """Labels must stay concrete, and a static argument must be hashable."""
-
-    labels: tuple[int, ...]
 
 
 def tune_lambda(
@@ -236,25 +228,14 @@ def _partition(options: dict[str, Any]) -> tuple[dict[str, Any], tuple[tuple[str
         if value is None or np.isscalar(value):
             settings.append((name, value))
         elif name == "max_steps":  # must stay an integer
-            limit = real_array(name, value)
-            arrays[name] = limit.clip(max=np.iinfo(np.int32).max)
+            arrays[name] = real_array(name, value).clip(max=np.iinfo(np.int32).max)
         elif name not in ("folds", "groups"):
             arrays[name] = jit_argument(name, value)
         elif name == "folds" and isinstance(value, tuple):
-            arrays[name] = tuple(jit_argument(name, rows) for rows in value)
-        else:
-            settings.append(
-                (
-                    name,
-                    _Labels(
-                        tuple(
-                            np.ravel(value).tolist()
-                            if name == "groups"
-                            else np.atleast_1d(value).tolist()
-                        )
-                    ),
-                )
-            )
+            arrays[name] = tuple(jit_argument(name, part) for part in value)
+        else:  # labels must stay concrete, and a static argument must be hashable
+            labels = np.ravel(value) if name == "groups" else np.atleast_1d(value)
+            settings.append((name, tuple(labels.tolist())))
     return arrays, tuple(settings)
 
 
@@ -290,7 +271,7 @@ def _descend(
 
     def validate(log_factor: Array) -> tuple[Array, Array]:
         options: dict[str, Any] = dict(settings) | arrays | {target: value_at(log_factor)}
-        options |= {name: np.array(x.labels) for name, x in settings if isinstance(x, _Labels)}
+        options |= {name: np.array(x) for name, x in settings if isinstance(x, tuple)}
         result = sj.cross_validate(X, y, options.pop("lam")[None], **options)
         return result.mean_loss[0], result.converged.all()
 

@@ -148,16 +148,10 @@ def stability_selection(
     require_observations(X, "stability_selection")
     check_choice("loss", loss, ("squared", "logistic", "poisson"))
     data = check_data(X, y, {"fit_intercept": True, "standardize": True, **model}, loss)
-    key, (rows, width), dtype = check_key(key), data.design.shape, data.y.dtype
+    key, width, dtype = check_key(key), data.design.shape[1], data.y.dtype
     limit = min(static_count("max_features", max_features), _most_selected(data))
     count = static_count("n_subsamples", n_subsamples, 2)
-    weakness = shaped_array("weakness", weakness, (), dtype)
-    require("weakness", weakness, lambda share: 0 < share <= 1, "lie in (0, 1]")
-    weakness = weakness if not is_concrete(weakness) or np.asarray(weakness) < 1 else None
-    strata: Any = np.zeros(rows, bool)
-    if loss == "logistic":
-        strata = (np.asarray(data.y) if is_concrete(data.y) else data.y) == 1
-    _check_rows(data, strata, loss)
+    weakness, strata = _check_weakness(weakness, dtype), _strata(data, loss)
     lambdas, room = check_lambdas(lambdas, data), _room(data, limit)
     _require_memory(data, count, _LENGTH if lambdas is None else lambdas.size, room)
     over_halves = batch_runner(width, workers, progress)
@@ -179,8 +173,8 @@ def stability_selection(
     if lambdas is not None:
         outcome, paths = on_grid(data, None)
     elif not is_eager():
-        still = lax.stop_gradient(jax.tree.map(own_copy, data))  # nothing waits for the loop
-        return _until_filled(lambda ratios: on_grid(still, ratios)[0], dtype)
+        fixed = lax.stop_gradient(jax.tree.map(own_copy, data))  # nothing waits for the loop
+        return _until_filled(lambda ratios: on_grid(fixed, ratios)[0], dtype)
     else:
         for ratios in _default_ratios(dtype):
             outcome, paths = on_grid(data, ratios)
@@ -236,14 +230,26 @@ def _require_memory(data: Data, count: int, length: int, room: int) -> None:
     )
 
 
-def _check_rows(data: Data, strata: Any, loss: str) -> None:
+def _check_weakness(value: Any, dtype: Any) -> Float[Any, ""] | None:
+    """None for the plain Lasso, whose halves share their penalty."""
+    weakness = shaped_array("weakness", value, (), dtype)
+    require("weakness", weakness, lambda share: 0 < share <= 1, "lie in (0, 1]")
+    return None if is_concrete(weakness) and np.asarray(weakness) == 1 else weakness
+
+
+def _strata(data: Data, loss: str) -> Bool[Any, " n"]:
+    """Two sets of rows that are each halved, and so must be large enough."""
     weight, rows = data.model.sample_weight, len(data.y)
+    strata: Any = np.zeros(rows, bool)
+    if loss == "logistic":
+        strata = (np.asarray(data.y) if is_concrete(data.y) else data.y) == 1
     is_known = is_concrete((weight, strata))
     used = np.asarray(weight) > 0 if is_known and weight is not None else np.ones(rows, bool)
     if used.sum() < _LEAST_ROWS:
         raise ValueError(f"X must have at least {_LEAST_ROWS} rows with weight, to be halved")
     if is_known and loss == "logistic" and np.bincount(np.asarray(strata)[used]).min() < 2:
         raise ValueError("y must have at least 2 rows of each class, so that each half has both")
+    return strata
 
 
 def _room(data: Data, limit: int) -> int:

@@ -59,9 +59,13 @@ def widening(
     by_hc3 = jnp.sum(share * along_rows(ratio / jnp.maximum(own, _LEAST_FOR_HC3)), axis=-1) - 1
     excess = jnp.maximum(excess, jnp.clip(trust, 0, 1) * by_hc3)
 
-    # Satterthwaite's rule, for the pooled part and for the excess, which rests on `rows` rows.
+    # Satterthwaite's rule, for the pooled part and for the excess, which rests on few rows.
     terms = gain * along_rows(ratio)
-    rows = safe_divide(jnp.sum(terms, axis=-1) ** 2, jnp.sum(terms**2, axis=-1))
+    effective_rows = safe_divide(jnp.sum(terms, axis=-1) ** 2, jnp.sum(terms**2, axis=-1))
     variance = 1 + excess
-    combined = freedom * variance**2 / (1 + freedom * excess**2 / jnp.maximum(rows, _LEAST_FREEDOM))
+    combined = (
+        freedom
+        * variance**2
+        / (1 + freedom * excess**2 / jnp.maximum(effective_rows, _LEAST_FREEDOM))
+    )
     return jnp.sqrt(variance), jnp.minimum(combined, freedom)
