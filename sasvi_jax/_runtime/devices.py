@@ -1,8 +1,10 @@
 """Where a program will run, as far as the host can tell."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
+import joblib
 
 from sasvi_jax._runtime.jax_internals import arrays_within, is_eager_but_for_vmap
 from sasvi_jax._runtime.memo import chunk_device
@@ -28,3 +30,9 @@ def target_of(*arguments: Any) -> Target:
 def default_device() -> Any:
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+@cache
+def usable_cores() -> int:
+    """Within the process's affinity and a container's quota."""
+    return joblib.cpu_count()

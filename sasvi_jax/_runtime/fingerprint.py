@@ -19,8 +19,8 @@ import numpy as np
 from jax.extend.backend import get_compile_options
 from jax.sharding import AbstractMesh, Sharding
 from jax.tree_util import PyTreeDef
-from joblib import cpu_count
 
+from sasvi_jax._runtime.devices import usable_cores
 from sasvi_jax._runtime.jax_internals import processor_fingerprint, traced_settings
 
 _VARIABLES = "XLA_FLAGS", "LIBTPU_INIT_ARGS", "NPROC", "PJRT_NPROC", "SASVI_JAX_CPU_KERNELS"
@@ -116,7 +116,7 @@ def _installation() -> tuple[Any, ...]:
     # XLA reads its flags once, so the variable alone may no longer show them.
     flags = get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString()
     versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
-    return *versions, cpu_count(), flags
+    return *versions, usable_cores(), flags
 
 
 def _stamps() -> list[tuple[int, int]] | None:

@@ -7,10 +7,9 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-from joblib import cpu_count
 
 from sasvi_jax._runtime.batched.cost import LaneCost
-from sasvi_jax._runtime.devices import default_device
+from sasvi_jax._runtime.devices import default_device, usable_cores
 from sasvi_jax._runtime.memory import device_memory, require_memory
 
 # The Python that a chunk costs. Only one thread runs Python at a time, so these add up.
@@ -55,7 +54,7 @@ def plan_chunks(
 ) -> Plan:
     """For a batch of `size` lanes, each with these bytes of arguments and this cost."""
     is_on_cpu, lane_bytes = are_cpus(devices), argument_bytes + cost.fit_bytes
-    workers = wishes.workers or (cpu_count() if is_on_cpu else len(devices))
+    workers = wishes.workers or (usable_cores() if is_on_cpu else len(devices))
     if chunk := wishes.chunk_size:
         chunk = size if chunk > max(size, _MOST_PADDED) else chunk
         require_memory(chunk * lane_bytes, f"chunk_size={chunk:,}", "lower it, or leave it out")
