@@ -8,7 +8,7 @@ import jax
 
 from sasvi_jax._fit.diagnosis import report_batch
 from sasvi_jax._inputs.arrays import static_count, static_flag
-from sasvi_jax._runtime.batched.arguments import Call
+from sasvi_jax._runtime.batched.call import Call
 from sasvi_jax._runtime.batched.plan import Wishes
 from sasvi_jax._runtime.batched.run import map_in_chunks
 

@@ -14,7 +14,7 @@ from sklearn.utils.validation import validate_data
 
 import sasvi_jax as sj
 from sasvi_jax._path.route import gram_saves_work
-from sasvi_jax._runtime.batched.arguments import Call
+from sasvi_jax._runtime.batched.call import Call
 from sasvi_jax._runtime.batched.plan import Wishes
 from sasvi_jax._runtime.batched.run import map_in_chunks
 from sasvi_jax.estimators._base import STEPS_PER_ITERATION, precision_of, workers_for

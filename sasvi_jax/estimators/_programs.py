@@ -15,7 +15,7 @@ from sasvi_jax._inputs.cost import checked_cost
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.settings import check_settings
 from sasvi_jax._problem.data import Data
-from sasvi_jax._runtime.batched.arguments import Call
+from sasvi_jax._runtime.batched.call import Call
 from sasvi_jax._runtime.batched.cost import LaneCost
 from sasvi_jax._runtime.batched.plan import Wishes
 from sasvi_jax._runtime.batched.run import map_in_chunks

@@ -27,7 +27,7 @@ from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import as_dense
 from sasvi_jax._problem.numerics import cast, epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.sums import row_sum
-from sasvi_jax._runtime.batched.arguments import Call
+from sasvi_jax._runtime.batched.call import Call
 from sasvi_jax._runtime.batched.cost import LaneCost
 from sasvi_jax._runtime.batched.plan import Wishes
 from sasvi_jax._runtime.batched.run import map_in_chunks

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sasvi_jax._runtime.batched.arguments import key_kind, on_device
+from sasvi_jax._runtime.batched.sources import key_kind, on_device
 from sasvi_jax._runtime.memory import require_memory
 from sasvi_jax._runtime.tracing import Mapped
 from sasvi_jax._runtime.transfer import aligned_empty

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from sasvi_jax._runtime.batched.arguments import Call
+from sasvi_jax._runtime.batched.call import Call
 from sasvi_jax._runtime.batched.cost import LaneCost, cost_of_lane
 from sasvi_jax._runtime.batched.plan import Wishes, plan_chunks, usable_devices
 from sasvi_jax._runtime.batched.result import Result, require_results

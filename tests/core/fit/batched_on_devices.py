@@ -5,14 +5,15 @@ import numpy as np
 
 import sasvi_jax as sj
 from sasvi_jax._runtime import transfer
-from sasvi_jax._runtime.batched import arguments, plan, run
+from sasvi_jax._runtime.batched import plan, run
+from sasvi_jax._runtime.batched.call import Call
 
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)
 
 rng = np.random.default_rng(0)
 X, Y = rng.normal(size=(60, 100)), rng.normal(size=(96, 60))
-devices, copy, call = jax.devices(), transfer._copied, arguments.Call.of_chunk
+devices, copy, call = jax.devices(), transfer._copied, Call.of_chunk
 copies, used = [], []
 
 
@@ -30,7 +31,7 @@ def watched_call(*given):
 
 
 run.usable_devices, plan.are_cpus = lambda: devices, lambda _: False
-transfer._copied, arguments.Call.of_chunk = counted_copy, watched_call
+transfer._copied, Call.of_chunk = counted_copy, watched_call
 
 
 def check(coef, chunks):
