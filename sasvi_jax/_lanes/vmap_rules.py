@@ -57,8 +57,7 @@ def apply_rule(rule: Callable[..., Any], unmapped: Callable[..., Result], argume
             return unmapped(*given)
         outputs, flags = rule(size, list(jax.tree.unflatten(structure, is_batched)), *given)
     leaves, structure = jax.tree.flatten(outputs)
-    axes = tuple(0 if flag else None for flag in jax.tree.leaves(flags))
-    return jax.tree.unflatten(structure, as_lanes(leaves, axes))
+    return jax.tree.unflatten(structure, as_lanes(leaves, axes_of(tuple(jax.tree.leaves(flags)))))
 
 
 def lanes_that_share(tree: Any) -> int:

@@ -13,7 +13,7 @@ from sasvi_jax._lanes.batch import Batch
 from sasvi_jax._lanes.cpu_kernel import one_kernel
 from sasvi_jax._lanes.indexing import overwrite, put, row_of
 from sasvi_jax._lanes.slots import RowLoops, WholeArrays
-from sasvi_jax._lanes.vmap_rules import max_over_lanes
+from sasvi_jax._lanes.vmap_rules import axes_of, max_over_lanes
 from sasvi_jax._path.gram.path import Start, Writer, follow_path
 from sasvi_jax._path.gram.round import first_support, limits_of
 from sasvi_jax._path.gram.sizes import GramSizes, gram_sizes
@@ -142,4 +142,4 @@ def _together(
             slot_ops, inputs, start, _scratch(inputs, sizes), Writer(slot_ops, ()), _blank(inputs)
         )[1:]
 
-    return jax.vmap(solve, (0, jax.tree.map(lambda axis: 0 if axis else None, axes)))(ids, starts)
+    return jax.vmap(solve, (0, axes_of(axes)))(ids, starts)
