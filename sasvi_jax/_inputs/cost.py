@@ -1,5 +1,7 @@
 """What a fit will cost, from its shapes: the memory of its result, and roughly its time."""
 
+import math
+
 from sasvi_jax._inputs.arrays import is_concrete
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._problem.data import Data
@@ -9,6 +11,7 @@ from sasvi_jax._runtime.memory import require_memory
 _REPORT_BYTES = 25  # of each λ, beside its coefficients
 # One core's seconds for each λ of a plain Lasso in a batch: a fixed part, and one for each entry.
 _SECONDS, _SECONDS_PER_ENTRY = 1e-5, 1.5e-10
+_SECONDS_PER_FEATURE = 5e-9  # of a screening rule
 _HARDER = 10  # any other model or solver takes about this many times as long
 
 
@@ -31,3 +34,10 @@ def checked_cost(data: Data, length: int, settings: Settings, folds: int = 0) ->
     is_easy = is_plain and settings.solver == "auto" and is_concrete(data.design)
     seconds = (_SECONDS + _SECONDS_PER_ENTRY * data.design.entries * tasks) * length * max(folds, 1)
     return LaneCost(seconds if is_easy else _HARDER * seconds, result_bytes)
+
+
+def screening_cost(data: Data) -> LaneCost:
+    """Of one estimate: three products, and a few passes over the features."""
+    width, tasks = math.prod(data.coef_shape), data.y.size // len(data.y)
+    seconds = _SECONDS_PER_ENTRY * data.design.entries * tasks + _SECONDS_PER_FEATURE * width
+    return LaneCost(seconds, 3 * width * data.y.dtype.itemsize)

@@ -71,13 +71,13 @@ def count(mask: Array, axis: int | None = None) -> Array:
 def indices_of(mask: Bool[Array, " p"], size: int) -> Int[Array, " size"]:
     """Where `mask` is set, in order."""
     if mask.size <= _FEW_BITS and size <= _FEW_INDICES:
-        return jnp.minimum(_indices_by_bits(mask, size), mask.size)
+        return indices_by_bits(mask, size)
     positions = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, size)
     everything = jnp.arange(mask.size, dtype=jnp.int32)
     return jnp.full(size, mask.size, jnp.int32).at[positions].set(everything, mode="drop")
 
 
-def _indices_by_bits(mask: Bool[Array, " p"], size: int) -> Int[Array, " size"]:
+def indices_by_bits(mask: Bool[Array, " p"], size: int) -> Int[Array, " size"]:
     """With no scatter or running sum, which are slow to start. Quadratic in p / 32."""
     bits = jnp.uint32(1) << jnp.arange(WORD, dtype=jnp.uint32)
     rows = jnp.pad(mask, (0, -mask.size % WORD)).reshape(-1, WORD)
@@ -89,4 +89,4 @@ def _indices_by_bits(mask: Bool[Array, " p"], size: int) -> Int[Array, " size"]:
     word = count(ends[None] <= slots[:, None], axis=1)
     own, skipped = words[word], slots - (ends - sizes)[word]
     through = lax.population_count(own[:, None] & (2 * bits - 1)[None]).astype(jnp.int32)
-    return word * WORD + count(through <= skipped[:, None], axis=1)
+    return jnp.minimum(word * WORD + count(through <= skipped[:, None], axis=1), mask.size)

@@ -35,6 +35,37 @@ class Iterate(NamedTuple):
     imbalance: Imbalance | None  # a quadratic loss centres its residual instead
 
 
+class Products(NamedTuple):
+    """The fields of an `Iterate` that need X."""
+
+    fitted: Vector
+    predictor: Vector
+    correlation: Features
+
+
+class Terms(NamedTuple):
+    """Of the sums in Xβ, on which its rounding depends. A zero of β adds no term."""
+
+    number: Scalar
+    size: Scalar  # what the worst error is proportional to
+    likely_size: Scalar
+
+
+def multiply(
+    problem: Problem,
+    coef: Features,
+    fitted: Vector | None = None,
+    at_once: int = TIGHT,
+    correlation: Features | None = None,
+) -> Products:
+    """`at_once` trades the accuracy of the correlations for speed. Given both, this reads no X."""
+    fitted = problem.matvec(coef) if fitted is None else fitted
+    predictor = problem.loss.predictor(fitted)
+    if correlation is None:
+        correlation = problem.rmatvec(residual(problem, predictor), at_once)
+    return Products(fitted, predictor, correlation)
+
+
 def evaluate(
     problem: Problem,
     coef: Features,
@@ -42,29 +73,41 @@ def evaluate(
     at_once: int = TIGHT,
     correlation: Features | None = None,
 ) -> Iterate:
-    """`at_once` trades the accuracy of the correlations for speed. Given both, this reads no X."""
-    loss, eps = problem.loss, epsilon(problem.dtype)
-    fitted = problem.matvec(coef) if fitted is None else fitted
-    predictor = loss.predictor(fitted)
-    r, value = residual(problem, predictor), loss.value(predictor)
-    length = safe_sqrt(2 * value if loss.is_quadratic else loss.inner(r, r))
+    """As `multiply`, with the errors."""
+    products = multiply(problem, coef, fitted, at_once, correlation)
+    return with_errors(problem, coef, products, _terms(problem, coef), problem.roughness(at_once))
 
-    data_size, (terms, size) = _data_size(problem, coef), _terms(problem, coef)
+
+def with_errors(
+    problem: Problem,
+    coef: Features,
+    products: Products,
+    terms: Terms,
+    roughness: Scalar | float,
+    length: Scalar | None = None,
+) -> Iterate:
+    """`length` is that of the residual, if it is at hand."""
+    loss, eps, (fitted, predictor, correlation) = problem.loss, epsilon(problem.dtype), products
+    r, value = residual(problem, predictor), loss.value(predictor)
+    if length is None:
+        length = safe_sqrt(2 * value if loss.is_quadratic else loss.inner(r, r))
+
+    number, size, likely_size = terms
+    data_size = problem.dual_radius + likely_size  # of the terms of y − Xβ
     loss_error = eps * (4 * value + data_size * (length / 2 + eps * data_size))
-    error_scale, imbalance = problem.roughness(at_once) * length, None
+    error_scale, imbalance = roughness * length, None
     if loss.is_quadratic:
-        fit_error = terms * eps / 2 * size + problem.rounding * (size + problem.dual_radius)
+        fit_error = number * eps / 2 * size + problem.rounding * (size + problem.dual_radius)
     else:
         sums = jnp.abs(predictor) + jnp.abs(loss.with_offset(fitted))
-        fit_error = eps * (terms / 2 * size + safe_sqrt(loss.inner(sums, sums)))
-        data_size = _curved_data_size(problem, coef, predictor)
+        fit_error = eps * (number / 2 * size + safe_sqrt(loss.inner(sums, sums)))
+        data_size = _curved_data_size(problem, likely_size, predictor)
         imbalance = _imbalance(problem, predictor)
         error_scale += imbalance.length / problem.rounding
     # This covers the rounding of a fitted mean. With it, too, a check from the exact residual finds
     # no larger gap.
     error_scale += 2 * eps * data_size / problem.rounding
-    correlation = problem.rmatvec(r, at_once) if correlation is None else correlation
-    fit_error = jnp.where((terms > 0) | (loss.offset is not None), fit_error, 0)
+    fit_error = jnp.where((number > 0) | (loss.offset is not None), fit_error, 0)
     return Iterate(
         coef,
         correlation,
@@ -83,7 +126,7 @@ def evaluate_by_gram(
     problem: Problem, coef: Features, null: Features, correlation: Features
 ) -> Iterate:
     """From Xᵀy (`null`) and Xᵀy − Gβ. That difference cancels, so it is less exact."""
-    terms, size = _terms(problem, coef)
+    terms, size, _ = _terms(problem, coef)
     data_size = problem.dual_radius + size
     relative = problem.roughness(FOR_GRAM) * problem.rounding + terms * epsilon(problem.dtype) / 2
     loss = jnp.maximum(problem.null_objective - problem.total(coef * (null + correlation)) / 2, 0)
@@ -148,11 +191,11 @@ def is_no_worse(problem: Problem, point: Iterate, other: Iterate, lam: Scalar) -
     return value + point.loss_error <= before * (1 + 4 * epsilon(lam.dtype)) + 3 * other.loss_error
 
 
-def _terms(problem: Problem, coef: Features) -> tuple[Scalar, Scalar]:
-    """How many terms an entry of Xβ has at most, and their size. A zero adds no rounding."""
+def _terms(problem: Problem, coef: Features) -> Terms:
     nonzero = problem.total((coef != 0).astype(jnp.int32)).astype(coef.dtype)
     spread = problem.loss.tasks**0.5  # the tasks share their feature's unit_error
-    return nonzero, spread * term_size(problem, coef)
+    likely = safe_sqrt(problem.total((coef * (problem.unit_error / problem.rounding)) ** 2))
+    return Terms(nonzero, spread * term_size(problem, coef), likely)
 
 
 def _imbalance(problem: Problem, predictor: Vector) -> Imbalance:
@@ -169,20 +212,11 @@ def _imbalance(problem: Problem, predictor: Vector) -> Imbalance:
     )
 
 
-def _data_size(problem: Problem, coef: Features) -> Scalar:
-    """The likely size of the terms of y − Xβ."""
-    return problem.dual_radius + _likely_term_size(problem, coef)
-
-
-def _likely_term_size(problem: Problem, coef: Features) -> Scalar:
-    return safe_sqrt(problem.total((coef * (problem.unit_error / problem.rounding)) ** 2))
-
-
-def _curved_data_size(problem: Problem, coef: Features, predictor: Vector) -> Scalar:
+def _curved_data_size(problem: Problem, likely_size: Scalar, predictor: Vector) -> Scalar:
     """An error in Xβ reaches the residual only as far as the loss is curved in that row."""
     loss = problem.loss
     relative_curvature = safe_divide(loss.curvature(predictor), loss.metric)
     own = relative_curvature * (1 + jnp.abs(predictor))
-    cancelled = _likely_term_size(problem, coef) - safe_sqrt(loss.inner(predictor, predictor))
+    cancelled = likely_size - safe_sqrt(loss.inner(predictor, predictor))
     share = loss.inner(relative_curvature, relative_curvature) / loss.metric.sum()
     return safe_sqrt(loss.inner(own, own)) + safe_sqrt(share) * jnp.maximum(cancelled, 0)

@@ -16,17 +16,23 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from sasvi_jax._lanes.loops import varying_like
 from sasvi_jax._lanes.products import contract, dot
+from sasvi_jax._lanes.vmap_rules import all_mapped, axes_of, with_batch_rule
 from sasvi_jax._problem.elementary import divide
 from sasvi_jax._problem.numerics import epsilon, safe_divide
+from sasvi_jax._runtime.tracing import explicit_mesh
 
 # The most rows that float32 sums at once. Longer blocks are quicker, and allow more error.
 TIGHT, FOR_GRAM, ROUGH = 48, 64, 4096
+# A point that only screens: its correlations decide the feasible level, and Xᵀy only tilts the cut.
+FOR_LEVEL, FOR_CUT = 128, 512
 _SHORT_BLOCK = 32
 _DOUBLE_AT_ONCE, _DOUBLE_BLOCK = 8192, 1024
 
 _FAN_IN = 8
 _OTHER_ROUNDINGS = 12  # of the weights, the shifts and the products, and of a compensated sum
+_NARROWEST_STRIP = 128
 _PLAIN_TRIPS = 2 * (_FAN_IN - 1)
 _CACHED_ENTRIES, SMALL_MATRIX = 2**18, 2**15
 
@@ -35,6 +41,8 @@ def block_rows(dtype: Any, rows: int, at_once: int = TIGHT, is_small: bool = Fal
     """float64 can afford long blocks. On a small matrix, short ones cost next to nothing."""
     if jnp.finfo(dtype).bits == 64 and not (is_small and at_once == TIGHT):
         return rows if rows <= _DOUBLE_AT_ONCE else _DOUBLE_BLOCK
+    if at_once in (FOR_LEVEL, FOR_CUT) and rows <= ROUGH:
+        return rows if 4 * rows <= 5 * at_once else math.ceil(rows / math.ceil(rows / at_once))
     return rows if rows <= at_once else FOR_GRAM if at_once == FOR_GRAM else _SHORT_BLOCK
 
 
@@ -63,7 +71,7 @@ def row_sum(terms: Float[Array, "n ..."], columns: int = 0) -> Float[Array, "...
 def _tree_sum(terms: Float[Array, "n ..."], width: int) -> Float[Array, "..."]:
     while len(terms) > width:
         padded = jnp.pad(terms, [(0, -len(terms) % width)] + [(0, 0)] * (terms.ndim - 1))
-        blocks = padded.reshape(-1, width, *terms.shape[1:])
+        blocks = lax.optimization_barrier(padded).reshape(-1, width, *terms.shape[1:])
         # XLA's CPU backend is far quicker at this product than at the sum.
         sums = (
             _product(blocks, jnp.ones(width, terms.dtype), 0)
@@ -148,6 +156,9 @@ def row_products(
     """The inner products of `vectors` with `matrix` along its `axis`."""
     rows = vectors.shape[-1]
     block = block_rows(matrix.dtype, rows, at_once, matrix.size <= SMALL_MATRIX)
+    if block == rows and at_once in (FOR_LEVEL, FOR_CUT):
+        # Or a CPU's library takes in the scale that follows, and is handed it as a whole array.
+        return lax.optimization_barrier(_product(vectors, matrix, axis))
     return (
         _product(vectors, matrix, axis)
         if block == rows
@@ -163,6 +174,8 @@ def _product(vectors: Array, matrix: Array, axis: int) -> Array:
 def _in_blocks(vectors: Array, matrix: Array, axis: int, block: int) -> Array:
     """A trip takes as many blocks as stay in the cache. A working set takes one trip."""
     rows, width = matrix.shape[axis], matrix.shape[1 - axis]
+    if block > FOR_GRAM and rows <= ROUGH and axis == 0:
+        return _in_strips(vectors, matrix, block)
     if axis == 1 and matrix.size <= _CACHED_ENTRIES * 4 and vectors.ndim == 1:
         padded = (
             jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -rows % block)]) for x in (vectors, matrix)
@@ -182,6 +195,43 @@ def _in_blocks(vectors: Array, matrix: Array, axis: int, block: int) -> Array:
 
     trips = -(-rows // span)
     return accumulate(part, trips, compensated=blocks > 1 or trips > _PLAIN_TRIPS)
+
+
+def _in_strips(vectors: Array, matrix: Array, block: int) -> Array:
+    """For a few long blocks. A trip takes all of them for a strip of columns.
+
+    So a batch holds no second result for the block at hand, whose fresh pages cost a CPU more than
+    the product does.
+    """
+
+    def rule(_size: int, is_batched: list[bool], vectors: Array, matrix: Array) -> Any:
+        if is_batched[1] or explicit_mesh((vectors, matrix)) is not None:
+            return all_mapped(jax.vmap(by_strips, axes_of(tuple(is_batched)))(vectors, matrix))
+        return all_mapped(batchable(vectors, matrix))  # so that the blocks stay the first axis
+
+    by_strips = partial(_by_strips, block=block)
+    batchable = with_batch_rule(by_strips, rule)
+    return batchable(vectors, matrix)
+
+
+def _by_strips(vectors: Array, matrix: Array, block: int) -> Array:
+    (rows, width), lanes = matrix.shape, vectors.shape[:-1]
+    blocks, padding = -(-rows // block), -rows % block
+    trips = max(min(4 * blocks, width // _NARROWEST_STRIP), 1)
+    strip, padded = -(-width // trips), jnp.pad(vectors, [(0, 0)] * len(lanes) + [(0, padding)])
+    by_block = lax.optimization_barrier(jnp.moveaxis(padded.reshape(*lanes, blocks, block), -2, 0))
+
+    def fill(trip: Array, sums: Array) -> Array:
+        first = jnp.minimum(trip * strip, width - strip)  # the last overlaps the one before
+        columns = lax.dynamic_slice_in_dim(matrix, first, strip, 1, allow_negative_indices=False)
+        columns = jnp.pad(columns, [(0, padding), (0, 0)]).reshape(blocks, block, strip)
+        part = _tree_sum(lax.optimization_barrier(dot(by_block, columns)), _FAN_IN)
+        return lax.dynamic_update_slice_in_dim(sums, part, first, -1, allow_negative_indices=False)
+
+    # Zeros that are made from `vectors` are sharded as they are, and need no room before them.
+    zeros = (vectors[..., :1] > jnp.inf).astype(vectors.dtype)
+    start = varying_like(jnp.broadcast_to(zeros, (*lanes, width)), matrix)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(trips), fill, start)
 
 
 def _by_blocks(vectors: Array, matrix: Array, axis: int, block: int) -> Array:

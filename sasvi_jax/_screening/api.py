@@ -1,17 +1,22 @@
 """The public screening functions."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Unpack
 
+import jax
 from jaxtyping import Array, Bool, Float
 
-from sasvi_jax._inputs.arrays import coefficients, positive_array
-from sasvi_jax._inputs.data import check_data, check_design_values
+from sasvi_jax._inputs.arrays import check_choice
+from sasvi_jax._inputs.cost import screening_cost
+from sasvi_jax._inputs.data import check_data, check_design_values, check_estimate
 from sasvi_jax._inputs.fitted import DEFAULT_LOSS, as_fitted
 from sasvi_jax._inputs.options import LossName, ModelOptions, RuleName
 from sasvi_jax._problem.data import Data
-from sasvi_jax._screening.point import ScreeningPoint
-from sasvi_jax._screening.screener import Screener, make_screener
+from sasvi_jax._runtime.batched.cost import is_planning, planned_fit
+from sasvi_jax._runtime.program import program
+from sasvi_jax._screening.point import check_removal
+from sasvi_jax._screening.screener import Screener, make_screener, point_of
 
 
 def screener(
@@ -36,7 +41,9 @@ def screener(
         >>> point.keep(1.5).tolist()
         [True, False]
     """
-    return make_screener(_checked(X, y, model, loss))
+    data = check_data(X, y, model, loss)
+    check_design_values(data.design)  # no status could report a bad X
+    return make_screener(data)
 
 
 def sasvi_bounds(
@@ -72,7 +79,7 @@ def sasvi_bounds(
     Returns:
         `(u_plus, u_minus)`, each of shape (p,).
     """
-    return _at(X, y, coef, lam1, loss, model).bounds(lam2)
+    return _ask("bounds", X, y, coef, loss, model, lam1=lam1, lam2=lam2)
 
 
 def screen(
@@ -106,7 +113,7 @@ def screen(
     Returns:
         A mask of shape (p,) that is true for each feature to keep.
     """
-    return _at(X, y, coef, lam1, loss, model).keep(lam2, rule=rule)
+    return _ask("keep", X, y, coef, loss, model, rule, lam1=lam1, lam2=lam2)
 
 
 def sure_removal(
@@ -135,20 +142,34 @@ def sure_removal(
     Returns:
         λ_s, of shape (p,). It is `lam1` where nothing can be promised.
     """
-    return _at(X, y, coef, lam1, loss, model).sure_removal()
+    return _ask("sure_removal", X, y, coef, loss, model, lam1=lam1)
 
 
-def _checked(X: Any, y: Any, model: Mapping[str, Any], loss: str) -> Data:
-    data = check_data(X, y, model, loss)
-    check_design_values(data.design)  # no status could report a bad X
-    return data
-
-
-def _at(
-    X: Any, y: Any, coef: Any, lam1: Any, loss: str, model: Mapping[str, Any]
-) -> ScreeningPoint:
+def _ask(
+    method: str,
+    X: Any,
+    y: Any,
+    coef: Any,
+    loss: str,
+    model: Mapping[str, Any],
+    rule: str = "sasvi",
+    **lambdas: Any,
+) -> Any:
+    """That method of the point at `coef`, as one program."""
     loss, model = as_fitted("coef", coef, loss, model)
-    data = _checked(X, y, model, loss)
-    coef = coefficients("coef", coef, data.coef_shape, data.y.dtype)
-    lam1 = positive_array("lam1", lam1, (), data.y.dtype)  # an error calls it by its name here
-    return make_screener(data, is_kept=False).at(coef, lam1)
+    data, *estimate = check_estimate(check_data(X, y, model, loss), coef, **lambdas)
+    check_choice("rule", rule, data.model.loss.rules)
+    if method == "sure_removal":
+        check_removal(data.model.loss)
+    if is_planning(arguments := (data, estimate)):
+        dtype = bool if method == "keep" else data.y.dtype
+        vector = jax.ShapeDtypeStruct(data.coef_shape[:1], dtype)
+        types = (vector, vector) if method == "bounds" else vector
+        return planned_fit(screening_cost(data), types, arguments)
+    return _screen(data, *estimate, method=method, rule=rule)
+
+
+@partial(program, static=("method", "rule"))
+def _screen(data: Data, coef: Array, lam1: Array, *lam2: Array, method: str, rule: str) -> Any:
+    answer = getattr(point_of(data, coef, lam1), method)
+    return answer(*lam2, rule=rule) if lam2 else answer()

@@ -1,8 +1,9 @@
 """An estimate of the solution with all that the rules need of it, in the caller's units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +12,24 @@ from jaxtyping import Array, Bool, Float, Int
 from sasvi_jax._inputs.arrays import check_choice, positive_array, static_count
 from sasvi_jax._inputs.options import RuleName
 from sasvi_jax._inputs.settings import default_tol
+from sasvi_jax._lanes.cached import in_cache
 from sasvi_jax._lanes.indexing import count
 from sasvi_jax._lanes.products import dot
 from sasvi_jax._problem.certificate.duality import relative_gap
 from sasvi_jax._problem.iterate import residual
-from sasvi_jax._problem.loss import Scalar
+from sasvi_jax._problem.loss import Loss, Scalar
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.units import Units
 from sasvi_jax._runtime.memory import require_memory
 from sasvi_jax._runtime.program import program
+from sasvi_jax._screening.estimate import Estimate
 from sasvi_jax._screening.region import Anchor
 from sasvi_jax._screening.rules import keep, rule_bounds
-from sasvi_jax._screening.survivors import first_in_line, rank_by_bound
+from sasvi_jax._screening.survivors import listed_survivors, rank_by_bound
 from sasvi_jax._screening.theorem_4 import removal_lambda
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +48,7 @@ class ScreeningPoint:
     lam: Scalar
     _problem: Problem
     _units: Units
-    _anchor: Anchor
+    _estimate: Estimate | Anchor  # a solver has made its anchor already
 
     @property
     def coef(self) -> Float[Array, "p *T"]:
@@ -128,8 +133,7 @@ class ScreeningPoint:
         Returns:
             λ_s, of shape (p,), as from `sure_removal`.
         """
-        if not self._problem.loss.has_bounded_curvature:
-            raise ValueError('sure_removal is not offered for loss="poisson"; use screen at each λ')
+        check_removal(self._problem.loss)
         return _sure_removal(self)
 
     def __repr__(self) -> str:
@@ -142,6 +146,11 @@ class ScreeningPoint:
         return self.lam if lam2 is None else positive_array("lam2", lam2, (), self._problem.dtype)
 
 
+def check_removal(loss: Loss) -> None:
+    if not loss.has_bounded_curvature:
+        raise ValueError('sure_removal is not offered for loss="poisson"; use screen at each λ')
+
+
 def shift_of_fit(units: Units, coef: Features) -> Float[Array, "*T"]:
     """What centring the columns has taken out of each fitted value."""
     if units.column_shift is None:
@@ -149,9 +158,27 @@ def shift_of_fit(units: Units, coef: Features) -> Float[Array, "*T"]:
     return dot(units.column_shift, coef.reshape(-1, *units.y_shift.shape))
 
 
+def _anchored(point: ScreeningPoint) -> tuple[Problem, Anchor]:
+    if isinstance(point._estimate, Anchor):
+        return point._problem, point._estimate
+    return point._estimate.anchor(point._problem, point._units, point.lam)
+
+
+def _pass_over_features(function: Function) -> Function:
+    """Makes a program of a function of a point. Its named arguments are static."""
+
+    @wraps(function)
+    def call(point: ScreeningPoint, *arrays: Any, **static: Any) -> Any:
+        vectors = point._problem.norm, point._problem.loss.y
+        lane_bytes = max(vector.size * vector.dtype.itemsize for vector in vectors)
+        return in_cache(partial(function, **static), lane_bytes)(point, *arrays)
+
+    return cast(Function, program(call, static=("size", "rule")))
+
+
 @program
 def _in_callers_units(point: ScreeningPoint) -> dict[str, Array]:
-    problem, units, at = point._problem, point._units, point._anchor.point
+    problem, units, at = point._problem, point._units, _anchored(point)[1].point
     loss, shape = problem.loss, (-1, *units.y_shift.shape)
     assert at.fitted is not None
     return {
@@ -163,21 +190,22 @@ def _in_callers_units(point: ScreeningPoint) -> dict[str, Array]:
     }
 
 
-@program
+@_pass_over_features
 def _gap(point: ScreeningPoint) -> Scalar:
-    problem, (at, _, lam) = point._problem, point._anchor
-    tol = jnp.full_like(lam, default_tol(problem.dtype))
-    return jnp.where(problem.valid, relative_gap(problem, at, lam, tol), jnp.nan)
+    problem, anchor = _anchored(point)
+    tol = jnp.full_like(anchor.lam, default_tol(problem.dtype))
+    return jnp.where(problem.valid, relative_gap(problem, anchor.point, anchor.lam, tol), jnp.nan)
 
 
 def _in_solver_units(
     point: ScreeningPoint, lam2: Scalar
 ) -> tuple[Problem, Anchor, Scalar, Bool[Array, ""]]:
-    is_valid = point._problem.valid & (lam2 > 0) & (lam2 < jnp.inf)
-    return point._problem, point._anchor, point._units.lambdas_in(lam2), is_valid
+    problem, anchor = _anchored(point)
+    is_valid = problem.valid & (lam2 > 0) & (lam2 < jnp.inf)
+    return problem, anchor, point._units.lambdas_in(lam2), is_valid
 
 
-@partial(program, static=("rule",))
+@_pass_over_features
 def _bounds(point: ScreeningPoint, lam2: Scalar, rule: str) -> tuple[Features, Features]:
     problem, anchor, lam2, is_valid = _in_solver_units(point, lam2)
     u_plus, u_minus = (
@@ -187,24 +215,24 @@ def _bounds(point: ScreeningPoint, lam2: Scalar, rule: str) -> tuple[Features, F
     return u_plus, u_minus
 
 
-@partial(program, static=("rule",))
+@_pass_over_features
 def _keep(point: ScreeningPoint, lam2: Scalar, rule: str) -> Bool[Array, " p"]:
     problem, anchor, lam2, is_valid = _in_solver_units(point, lam2)
     return keep(problem, anchor, lam2, rule)[:: problem.loss.tasks] | ~is_valid
 
 
-@partial(program, static=("size", "rule"))
+@_pass_over_features
 def _survivors(point: ScreeningPoint, lam2: Scalar, size: int, rule: str) -> tuple[Array, Array]:
     problem, anchor, lam2, is_valid = _in_solver_units(point, lam2)
     kept, tasks = keep(problem, anchor, lam2, rule) | ~is_valid, problem.loss.tasks
     rank = rank_by_bound(problem, anchor, lam2, rule)
-    indices = first_in_line(problem, anchor.point.coef, kept, rank, size * tasks)
+    indices = listed_survivors(problem, anchor.point.coef, kept, rank, size * tasks)
     return indices[::tasks] // tasks, count(kept) // tasks
 
 
-@program
+@_pass_over_features
 def _sure_removal(point: ScreeningPoint) -> Features:
-    problem = point._problem
-    removal = point._units.lambdas_out(removal_lambda(problem, point._anchor))
+    problem, anchor = _anchored(point)
+    removal = point._units.lambdas_out(removal_lambda(problem, anchor))
     removal = jnp.where(~problem.valid | (removal > point.lam), point.lam, removal)
     return removal[:: problem.loss.tasks]

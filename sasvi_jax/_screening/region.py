@@ -28,12 +28,20 @@ from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 
 
+class OwnErrors(NamedTuple):
+    """Of an anchor whose products are long sums. What those cost, a closer bound wins back."""
+
+    scale: Scalar  # `fit_correlation` j errs by at most twice this times its `unit_error`
+    fitted: Scalar  # bounds the distance from z to the exact Xβ, but for a constant
+
+
 class Anchor(NamedTuple):
     """An estimate of the solution at `lam`, from which other λ's are screened."""
 
     point: Iterate
     fit_correlation: Features | None  # with the fitted values. Without it, no region is cut.
     lam: Scalar
+    errors: OwnErrors | None = None
 
 
 def make_anchor(problem: Problem, point: Iterate, lam: Scalar, null: Features) -> Anchor:
@@ -118,11 +126,17 @@ def make_plane(problem: Problem, anchor: Anchor, lam: Scalar) -> Plane:
     # With r − δ in the place of r, each product is off by at most 3‖δ‖ times the size.
     relative = safe_divide(move.length, size)
     gamma = problem.rounding + 3 * relative
+    omega, error_scale = penalty_norm(problem, point.coef), point.error_scale
     radius, rough = (
-        (problem.dual_radius, 0.0)
-        if problem.loss.has_bounded_curvature
-        else (size, point.error_scale)
+        (problem.dual_radius, 0.0) if problem.loss.has_bounded_curvature else (size, error_scale)
     )
+    of_fit = point.fit_error * radius  # bounds ⟨z − Xβ, u⟩
+    if anchor.errors is not None:
+        error_scale = jnp.maximum(error_scale, anchor.errors.scale)
+    if anchor.errors is not None and problem.loss.is_quadratic:
+        # ‖u‖²/2 is at most the objective at any β. An inexact intercept acts only in second order.
+        radius = safe_sqrt(rr + 2 * jnp.maximum(lam, anchor.lam) * omega) + move.length
+        of_fit = jnp.minimum(of_fit, anchor.errors.fitted * radius + 3 * point.fit_error**2)
     return Plane(
         rr=rr,
         rz=rz,
@@ -130,13 +144,12 @@ def make_plane(problem: Problem, anchor: Anchor, lam: Scalar) -> Plane:
         xr=xr,
         xz=penalty.less_ridge(xz, -point.coef, lam),
         norm=norm,
-        unit_error=unit_error * jnp.maximum(safe_divide(point.error_scale, size), 1)
-        + relative * norm,
+        unit_error=unit_error * jnp.maximum(safe_divide(error_scale, size), 1) + relative * norm,
         rounding=gamma,
         size=size,
-        penalty_norm=penalty_norm(problem, point.coef),
+        penalty_norm=omega,
         product_error=problem.rounding * cancelled**2 + 3 * move.length * size,
-        cut_error=point.fit_error * radius + 2 * gamma * safe_sqrt(zz) * (size + rough),
+        cut_error=of_fit + 2 * gamma * safe_sqrt(zz) * (size + rough),
         level=jnp.maximum(level, anchor.lam),
         move=move,
     )

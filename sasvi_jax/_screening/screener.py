@@ -9,20 +9,22 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from sasvi_jax._inputs.arrays import is_result, positive_array, require_finite, shaped_array
+from sasvi_jax._lanes.cached import in_cache
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.certificate.equalities import with_unpenalised
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.dense import as_dense
-from sasvi_jax._problem.iterate import Iterate, evaluate, null_iterate
+from sasvi_jax._problem.iterate import Iterate, Products, evaluate, multiply
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.sums import FOR_CUT, FOR_LEVEL, TIGHT
 from sasvi_jax._problem.units import Units
 from sasvi_jax._runtime.program import program
-from sasvi_jax._runtime.transfer import aligned, own_copy
+from sasvi_jax._runtime.transfer import own_copy
+from sasvi_jax._screening.estimate import Estimate, solvers_coef
 from sasvi_jax._screening.point import ScreeningPoint, shift_of_fit
-from sasvi_jax._screening.region import Anchor, make_anchor
 
 
 @jax.tree_util.register_dataclass
@@ -84,17 +86,18 @@ class Screener:
         return f"Screener({type(self._problem.loss).__name__})"
 
 
-def make_screener(data: Data, is_kept: bool = True) -> Screener:
-    """A program would return a copy of X, so an X that it left as it was is put in afterwards.
-
-    A screener that is not kept beyond the call may go on reading the caller's X.
-    """
+def make_screener(data: Data) -> Screener:
+    """A program would return a copy of X, so an X that it left as it was is put in afterwards."""
     if (dense := data.design.dense) is None or data.model.fit_intercept:
         return _prepare(data)
-    may_borrow = not is_kept and jax.default_backend() == "cpu"
-    matrix = (aligned if may_borrow else own_copy)(dense.matrix)
+    matrix = own_copy(dense.matrix)
     bare = _prepare_without_matrix(data._replace(design=dense._replace(matrix=matrix)))
     return _with_matrix(bare, matrix)
+
+
+def point_of(data: Data, coef: Array, lam: Scalar) -> ScreeningPoint:
+    """Within a program, for checked arguments."""
+    return _point(_screener(data), coef, lam, None, None)
 
 
 def _with_matrix(screener: Screener, matrix: Float[Array, "n p"] | None) -> Screener:
@@ -105,65 +108,93 @@ def _with_matrix(screener: Screener, matrix: Float[Array, "n p"] | None) -> Scre
 
 @program
 def _prepare_without_matrix(data: Data) -> Screener:
-    return _with_matrix(_prepare(data), None)
+    return _with_matrix(_screener(data), None)
 
 
-@program
-def _prepare(data: Data) -> Screener:
+def _screener(data: Data) -> Screener:
     problem, units = build_problem(data)
     size = jnp.abs(data.y).ravel()
     if problem.loss.is_quadratic and data.model.offset is not None:  # it was taken out of y
         size += jnp.abs(data.model.offset)
     size = jnp.where(problem.loss.weight > 0, size * units.y / problem.loss.smoothness, 0)
-    return Screener(with_unpenalised(problem), units, null_iterate(problem).correlation, size)
+    zeros = jnp.zeros_like(problem.norm), jnp.zeros_like(problem.loss.y)
+    null = multiply(problem, *zeros, _at_once(problem, FOR_CUT)).correlation
+    return Screener(with_unpenalised(problem), units, null, size)
 
 
-@program
-def _at(
+def _at_once(problem: Problem, rows: int) -> int:
+    """Only a stored matrix is quicker for longer sums."""
+    return TIGHT if problem.design_of_task.dense is None else rows
+
+
+def _point(
     screener: Screener, coef: Array, lam: Scalar, fitted: Array | None, correlation: Array | None
 ) -> ScreeningPoint:
-    problem, units = screener._problem, screener._units
+    problem, units, loss = screener._problem, screener._units, screener._problem.loss
     # The barrier stops XLA from folding a pass over a constant X while it compiles.
     problem = replace(problem, design=jax.tree.map(lax.optimization_barrier, problem.design))
-    given = units.coef_in(coef).ravel()
-    valid = problem.valid & jnp.isfinite(coef).all() & (lam > 0) & (lam < jnp.inf)
+    for_level = _at_once(problem, FOR_LEVEL) if correlation is None else TIGHT
     if fitted is None and correlation is None:
-        point = evaluate(problem, problem.allowed(given))
+        products = multiply(problem, solvers_coef(problem, units, coef), at_once=for_level)
+        error = jnp.zeros((), problem.dtype)
     else:
-        problem, point = _from_products(screener, problem, given, fitted, correlation)
-        valid &= jnp.all((point.coef == given) & ((given != 0) == (coef.ravel() != 0)))
-        valid &= jnp.isfinite(point.correlation).all() & jnp.isfinite(point.loss)
-    anchor = Anchor(point, None, units.lambdas_in(lam))
-    if problem.loss.is_quadratic or correlation is None:
-        anchor = make_anchor(problem, point, anchor.lam, screener._null)
-    return ScreeningPoint(lam, replace(problem, design=None, valid=valid), units, anchor)  # type: ignore[arg-type]
+        problem, products, error = _from_products(screener, problem, coef, fitted, correlation)
+
+    for_cut, second = _at_once(problem, FOR_CUT), screener._null if loss.is_quadratic else None
+    if second is None and correlation is None:
+        second = problem.rmatvec(loss.centred(products.fitted), for_cut)
+    roughness = jnp.array([problem.roughness(each) for each in (for_level, for_cut)], problem.dtype)
+    estimate = Estimate(coef, products, second, roughness, error)
+    valid = problem.valid & (lam > 0) & (lam < jnp.inf)
+    return ScreeningPoint(lam, replace(problem, design=None, valid=valid), units, estimate)  # type: ignore[arg-type]
+
+
+_prepare, _at = program(_screener), program(_point)
 
 
 def _from_products(
     screener: Screener,
     problem: Problem,
-    coef: Features,
+    given: Array,
     fitted: Array | None,
     correlation: Array | None,
-) -> tuple[Problem, Iterate]:
+) -> tuple[Problem, Products, Scalar]:
     """The caller's products are of columns that are not centred, and err in proportion to those."""
-    units, loss, coef = screener._units, problem.loss, problem.allowed(coef)
+    units, loss, error = screener._units, problem.loss, jnp.zeros((), problem.dtype)
+    coef = solvers_coef(problem, units, given)
     shift = shift_of_fit(units, coef)
     if units.column_shift is not None:
         in_shift = jnp.repeat(jnp.abs(units.column_shift), loss.tasks) * jnp.sqrt(loss.metric.sum())
         unit_error = 2 * (problem.unit_error + problem.rounding * in_shift)  # the shift rounds too
         problem = replace(problem, unit_error=jnp.where(problem.norm > 0, unit_error, 0))
-    own_fitted = None if fitted is None else (fitted * units.y - shift[None]).ravel()
-    if correlation is None:
-        return problem, evaluate(problem, coef, own_fitted)
+    if fitted is not None:
+        fitted = (fitted * units.y - shift[None]).ravel()
+    if correlation is not None:
+        correlation = jnp.where(problem.norm > 0, correlation.ravel() * units.y * units.x, 0)
+    point = evaluate(problem, coef, fitted, _at_once(problem, FOR_LEVEL), correlation)
+    assert point.fitted is not None
+    assert point.predictor is not None
+    if correlation is not None:
+        error = _error_of_caller(screener, point, jnp.tile(jnp.abs(shift).ravel(), loss.rows))
+        if fitted is None:  # theirs and ours may err in opposite directions
+            error += (
+                2 * point.fit_error * loss.curvature_bound(point.predictor, 2 * point.fit_error)
+            )
+    problem = replace(problem, valid=problem.valid & _takes_products(problem, units, given, point))
+    return problem, Products(point.fitted, point.predictor, point.correlation), error
 
-    correlation = jnp.where(problem.norm > 0, correlation.ravel() * units.y * units.x, 0)
-    point = evaluate(problem, coef, own_fitted, correlation=correlation)
-    error = _error_of_caller(screener, point, jnp.tile(jnp.abs(shift).ravel(), loss.rows))
-    if fitted is None:  # theirs and ours may err in opposite directions
-        assert point.predictor is not None
-        error += 2 * point.fit_error * loss.curvature_bound(point.predictor, 2 * point.fit_error)
-    return problem, point._replace(error_scale=point.error_scale + error / problem.rounding)
+
+def _takes_products(problem: Problem, units: Units, coef: Array, point: Iterate) -> Array:
+    """They must be finite, and of a β that is the same in the solver's units and model."""
+
+    def misses(problem: Problem, units: Units, coef: Array, correlation: Features) -> Scalar:
+        given = units.coef_in(coef).ravel()
+        is_same = (problem.allowed(given) == given) & ((given != 0) == (coef.ravel() != 0))
+        return jnp.sum(jnp.where(is_same, 0 * correlation, 1))
+
+    check = in_cache(misses, problem.width * problem.dtype.itemsize)
+    found = check(problem.without_design(), units, coef, point.correlation)
+    return (found == 0) & jnp.isfinite(point.loss)
 
 
 def _error_of_caller(screener: Screener, point: Iterate, shift: Vector) -> Scalar:

@@ -56,13 +56,13 @@ def bounds(plane: Plane, region: Region) -> tuple[Features, Features]:
     3) −xⱼ is nearer to a than b is      ball    rim
     4) a = 0                             ball    ball
     """
-    at_centre, slack = plane.correlation(region.centre), _slack(plane, region)
+    at_centre, margin = plane.correlation(region.centre), slack(plane, region)
     on_ball = region.radius * plane.norm  # ‖xⱼ‖·‖b‖/2
     if region.cut is None:
-        return at_centre + on_ball + slack, -at_centre + on_ball + slack
+        return at_centre + on_ball + margin, -at_centre + on_ball + margin
 
-    cut = _locate_cut(plane, region)
-    error = _cut_errors(plane, cut)
+    cut = locate_cut(plane, region)
+    error = cut_errors(plane, cut)
     x_a = plane.xz * cut.inverse_length  # ⟨xⱼ, a⟩/‖a‖
     x_perp = safe_sqrt(plane.norm**2 - x_a**2 + error.x_perp_squared)  # ‖xⱼ⊥‖
     rim = safe_sqrt((region.radius - cut.distance) * (region.radius + cut.distance))  # ‖b⊥‖/2
@@ -72,7 +72,7 @@ def bounds(plane: Plane, region: Region) -> tuple[Features, Features]:
         on_rim = cut.distance * x_a + (rim * x_perp + error.on_rim)
         return jnp.where(cut.counts & is_cut_off, jnp.minimum(on_rim, on_ball), on_ball)
 
-    return at_centre + from_centre(x_a) + slack, -at_centre + from_centre(-x_a) + slack
+    return at_centre + from_centre(x_a) + margin, -at_centre + from_centre(-x_a) + margin
 
 
 def may_reach(problem: Problem, plane: Plane, region: Region, lam: Array) -> Bool[Array, " p"]:
@@ -96,30 +96,31 @@ def largest_dual_norm(penalty: Penalty, plane: Plane, region: Region) -> Feature
 def largest_on_ball(penalty: Penalty, plane: Plane, region: Region) -> Features:
     """The largest dual norm on the least ball around `region`."""
     ball = region if region.cut is None else _enclosing_ball(plane, region)
-    at_centre = penalty.largest_dual_norm(plane.correlation(ball.centre), _slack(plane, ball))
+    at_centre = penalty.largest_dual_norm(plane.correlation(ball.centre), slack(plane, ball))
     return at_centre + ball.radius * plane.norm
 
 
-class _Cut(NamedTuple):
+class Cut(NamedTuple):
     counts: Array  # False in case 4
     inverse_length: Array  # 1/‖z‖
     distance: Array  # from the centre, along a; at the exact solution, −⟨b, a⟩/(2‖a‖)
+    offset: Array  # the same, even if that is outside the ball
 
 
-def _locate_cut(plane: Plane, region: Region) -> _Cut:
+def locate_cut(plane: Plane, region: Region) -> Cut:
     assert region.cut is not None
     # The direction of a tiny z is lost in rounding, and the ball alone is still safe.
     counts = plane.zz > plane.rounding * plane.size**2
     inverse_length = safe_divide(1, safe_sqrt(jnp.where(counts, plane.zz, 0)))
     room = region.cut - region.centre.of_r * plane.rz - region.centre.of_z * plane.zz
     room += plane.rounding * jnp.maximum(region.centre.size - 2, 0) * plane.size**2  # at a larger λ
-    distance = jnp.clip(room * inverse_length, -region.radius, region.radius)
-    return _Cut(counts, inverse_length, distance)
+    offset = room * inverse_length
+    return Cut(counts, inverse_length, jnp.clip(offset, -region.radius, region.radius), offset)
 
 
 def _enclosing_ball(plane: Plane, region: Region) -> Region:
     """The least ball around a cut ball. If the centre is cut off, it moves onto the cut."""
-    cut = _locate_cut(plane, region)
+    cut = locate_cut(plane, region)
     depth = jnp.maximum(-cut.distance, 0)
     squared = (region.radius - depth) * (region.radius + depth)
     error = 4 * plane.rounding * region.radius**2
@@ -130,17 +131,17 @@ def _enclosing_ball(plane: Plane, region: Region) -> Region:
 # Rounding. Each term is 0 in exact arithmetic, and can only raise a bound.
 
 
-class _CutErrors(NamedTuple):
+class CutErrors(NamedTuple):
     x_a: Features
     x_perp_squared: Features  # the subtraction loses half its digits, so this goes under the root
     on_rim: Features
 
 
-def _cut_errors(plane: Plane, cut: _Cut) -> _CutErrors:
+def cut_errors(plane: Plane, cut: Cut) -> CutErrors:
     x_a = 2 * plane.unit_error * plane.size * cut.inverse_length
-    return _CutErrors(x_a, 3 * x_a * plane.norm, jnp.abs(cut.distance) * x_a)
+    return CutErrors(x_a, 3 * x_a * plane.norm, jnp.abs(cut.distance) * x_a)
 
 
-def _slack(plane: Plane, region: Region) -> Features:
+def slack(plane: Plane, region: Region) -> Features:
     in_correlation = plane.unit_error * (2 * region.centre.size * plane.size + region.radius)
     return in_correlation + plane.move.length * plane.norm

@@ -14,7 +14,8 @@ The paper gets there by asking where each bound is monotone, for ⟨xⱼ, a⟩ �
     cases 1 and 2       u⁺ and u⁻ fall as λ grows, so each crosses 1 once.
     case 3              u⁻ rises between λ_y and λ_a. That cannot be, as the regions are nested.
 
-So neither root is needed, and the same search serves an inexact β₁ and the other models.
+So neither root is needed, and the same search serves an inexact β₁ and the other models. For the
+Lasso it starts at the closed form of `first_touch`, and then mostly ends with its first check.
 """
 
 from collections.abc import Callable
@@ -22,15 +23,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from sasvi_jax._lanes.scheduling import in_groups
+from sasvi_jax._lanes import loops
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._screening.family import sasvi_family
-from sasvi_jax._screening.region import Anchor
+from sasvi_jax._screening.first_touch import first_touch
+from sasvi_jax._screening.region import Anchor, make_plane
 from sasvi_jax._screening.theorem_3 import largest_dual_norm
 
 _TRIPS = 14
@@ -38,40 +39,51 @@ _PLAIN_BISECTIONS = 6
 
 
 class _Bracket(NamedTuple):
+    step: Array
     low: Features
     safe: Features
-    point: Features
+    point: Features  # the next to try, or `safe` once the feature's search has ended
     previous: Features
     previous_value: Features
 
 
 @jax.custom_jvp
 def removal_lambda(problem: Problem, anchor: Anchor) -> Features:
-    """Each feature is zero from the anchor's λ down to this one."""
-    return _find_root(problem.without_design(), anchor)
+    """Each feature is zero from the anchor's λ down to this one.
 
+    It is a bisection, sped up by the secant once it is close. Only a checked point is returned.
+    """
+    excess, top, eps = _excess(problem, anchor), anchor.lam, epsilon(anchor.lam.dtype)
+    high, at_top = jnp.full(problem.width, top), excess(top)
+    guess, resolution = jnp.zeros_like(high), 0.0
+    if problem.is_least_squares and problem.penalty.is_l1:
+        guess = first_touch(problem, anchor, make_plane(problem, anchor, top))
+        guess, resolution = jnp.where(guess > 0, jnp.minimum(guess, top), 0), 16 * eps**0.5
 
-@in_groups  # one lane's arrays stay in the cache
-def _find_root(problem: Problem, anchor: Anchor) -> Features:
-    """Bisection, sped up by the secant once it is close. Only a checked point is returned."""
-    excess, top = _excess(problem, anchor), anchor.lam
-
-    # Invariant: a feature that is discarded at λ₁ is so at `safe`, and its root is above `low`.
-    def narrow(step: Array, bracket: _Bracket) -> _Bracket:
-        point, value = bracket.point, excess(bracket.point)
+    # Invariant: a feature that is discarded at λ₁ is so at `safe`, and its search is above `low`.
+    def narrow(bracket: _Bracket) -> _Bracket:
+        step, point, value = bracket.step, bracket.point, excess(bracket.point)
         low = jnp.where(value < 0, bracket.low, point)
         safe = jnp.where(value < 0, point, bracket.safe)
-        aim = point * epsilon(top.dtype) ** 0.75  # just on the safe side of the root
+        aim = point * eps**0.75  # just on the safe side of the root
         run = (value + aim) * (point - bracket.previous)
         secant = point - safe_divide(run, value - bracket.previous_value)
         # If it is still closing in from the unsafe side, the last trial steps past the root.
         secant += jnp.where((step == _TRIPS - 2) & (value >= 0), (secant - point) / 8, 0)
         trusted = (step >= _PLAIN_BISECTIONS) & (low <= secant) & (secant <= safe)
-        return _Bracket(low, safe, jnp.where(trusted, secant, (low + safe) / 2), point, value)
+        trial = jnp.where(trusted, secant, (low + safe) / 2)
+        if resolution:  # a guess that fails has mostly missed by rounding
+            trial = jnp.where((step == 0) & (guess > 0), low * (1 + resolution / 2), trial)
+        is_open = (point < bracket.safe) & (safe > low * (1 + resolution))
+        return _Bracket(step + 1, low, safe, jnp.where(is_open, trial, safe), point, value)
 
-    high, at_top = jnp.full(problem.width, top), excess(top)
-    start = _Bracket(jnp.zeros_like(high), high, high / 2, high, at_top)
-    root = lax.fori_loop(0, _TRIPS, narrow, start, unroll=True).safe  # a loop would copy the state
+    def goes_on(bracket: _Bracket) -> Array:
+        return (bracket.step < _TRIPS) & (jnp.max(bracket.safe - bracket.point) > 0)
+
+    first = jnp.where(guess > 0, jnp.minimum(guess * (1 + eps**0.5), top), top / 2)
+    first = jnp.where((at_top < 0) & (problem.spectral_bound > 0), first, top)
+    start = _Bracket(jnp.int32(0), guess, high, first, high, at_top)
+    root = loops.while_loop(goes_on, narrow, start).safe
     return jnp.where(at_top < 0, jnp.where(problem.spectral_bound > 0, root, 0), top)
 
 
