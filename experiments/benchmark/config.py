@@ -20,7 +20,7 @@ _TASKS_OF_KEY = {
     "lam": ("codes", "code-gradient"),
     "tasks": ("multitask",),
     "standardize": ("path",),
-    "dtype": (*_FITS, "code-gradient"),
+    "dtype": (*_FITS, "code-gradient", "screening"),
     "solver": _FITS,
     "max_nonzero": (*_FITS, "graph", "subsamples"),
 }

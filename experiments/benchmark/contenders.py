@@ -65,6 +65,10 @@ def _job(function: str) -> dict[str, Contender]:
     return {FROM_NUMPY: own, "baseline-numpy": own._replace(is_baseline=True)}
 
 
+def _screening(function: str) -> Contender:
+    return Contender(f"experiments.benchmark.screening:{function}", OURS)
+
+
 def _peer(function: str, package: str, *settings: str, has_tolerance: bool = True) -> Contender:
     prepare = f"experiments.benchmark.peers.{function}"
     return Contender(prepare, package, has_tolerance, settings, is_loop=True)
@@ -167,9 +171,20 @@ CONTENDERS: dict[Task, dict[str, Contender]] = {
         **{name: _peer(f"poisson:{name}_path", name) for name in ("adelie", "skglm")},
     },
     "screening": {
-        "screen": _ours("screen"),
-        "sure_removal": _ours("sure_removal"),
-        "products": _ours("screening_products"),
+        "screen": _screening("screen"),
+        "sasvi_bounds": _screening("bounds"),
+        "survivors": _screening("survivors"),
+        "sure_removal": _screening("sure_removal"),
+        "batched-screen": _screening("batched_screen"),
+        "batched-sure_removal": _screening("batched_sure_removal"),
+        "baseline-screen": _screening("screen")._replace(is_baseline=True),
+        "baseline-sure_removal": _screening("sure_removal")._replace(is_baseline=True),
+        "two-products": _screening("two_products"),
+        "products": _screening("three_products"),
+        "numpy-screen": Contender("experiments.benchmark.peers.screening:screen", "numpy"),
+        "numpy-sure_removal": Contender(
+            "experiments.benchmark.peers.screening:sure_removal", "numpy"
+        ),
     },
     "gradient": {OURS: _ours("on_device"), "value_and_grad": _ours("validation_gradient")},
     "code-gradient": {

@@ -24,14 +24,13 @@ from experiments.benchmark.trips import with_ticks
 from experiments.data import Matrix
 from experiments.gaps import Coefficients, PerLambda
 
-_ESTIMATE_COLUMNS = 500
 _OPTIONS = {"standardize", "solver", "max_nonzero", "fixed_steps", "max_kept"}  # keys of a case
 
 
 def on_device(problem: Problem, **options: str | None) -> Solver:
     """Under `jax.jit`, with the inputs on the device and a sparse X converted."""
-    inputs = (_design(problem.X), problem.y, _lambdas(problem))
-    return _jitted(_vmapped(problem, **options), inputs, partial(_check_fit, problem))
+    inputs = (as_design(problem.X), problem.y, _lambdas(problem))
+    return jitted(_vmapped(problem, **options), inputs, partial(_check_fit, problem))
 
 
 def from_numpy(problem: Problem, setting: str = "plain") -> Solver:
@@ -96,8 +95,8 @@ def mapped(problem: Problem) -> Solver:
 
         return jax.lax.map(lambda response: lane(*response), (y, lambdas))
 
-    inputs = (_design(problem.X), np.atleast_2d(problem.y), np.atleast_2d(problem.lambdas))
-    return _jitted(solve, inputs, partial(_check_fit, problem))
+    inputs = (as_design(problem.X), np.atleast_2d(problem.y), np.atleast_2d(problem.lambdas))
+    return jitted(solve, inputs, partial(_check_fit, problem))
 
 
 def counting_trips(problem: Problem) -> Solver:
@@ -108,28 +107,8 @@ def counting_trips(problem: Problem) -> Solver:
         return len(ticks)
 
     fit = with_ticks(_vmapped(problem), lambda: ticks.append(None))
-    inputs = (_design(problem.X), problem.y, _lambdas(problem))
-    return _jitted(fit, inputs, partial(_check_fit, problem))._replace(trips=trips)
-
-
-def screen(problem: Problem) -> Solver:
-    return _jitted(jax.vmap(sj.screen, in_axes=(None, 0, 0, 0, 0)), _screening_inputs(problem))
-
-
-def sure_removal(problem: Problem) -> Solver:
-    batched = jax.vmap(sj.sure_removal, in_axes=(None, 0, 0, 0))
-    return _jitted(batched, _screening_inputs(problem)[:4])
-
-
-def screening_products(problem: Problem) -> Solver:
-    """Xβ, Xᵀy and XᵀXβ for the batch: what any screening must compute."""
-
-    def products(
-        X: Float[Array, "n p"], y: Float[Array, "B n"], coef: Float[Array, "B p"]
-    ) -> tuple[Float[Array, "B p"], Float[Array, "B p"]]:
-        return y @ X, jnp.einsum("bp,np->bn", coef, X) @ X
-
-    return _jitted(products, _screening_inputs(problem)[:3])
+    inputs = (as_design(problem.X), problem.y, _lambdas(problem))
+    return jitted(fit, inputs, partial(_check_fit, problem))._replace(trips=trips)
 
 
 def validation_gradient(problem: Problem) -> Solver:
@@ -147,9 +126,9 @@ def validation_gradient(problem: Problem) -> Solver:
         return jnp.mean((result.predict(X_held_out) - y_held_out[None]) ** 2), result.coef
 
     X_held_out, y_held_out = problem.validation
-    inputs = (_design(problem.X), problem.y, problem.lambdas, _design(X_held_out), y_held_out)
+    inputs = (as_design(problem.X), problem.y, problem.lambdas, as_design(X_held_out), y_held_out)
     gradient = jax.value_and_grad(loss, argnums=(1, 2), has_aux=True)
-    return _jitted(gradient, inputs, partial(_check_gradient, problem))
+    return jitted(gradient, inputs, partial(_check_gradient, problem))
 
 
 def dictionary_gradient(problem: Problem) -> Solver:
@@ -162,16 +141,14 @@ def dictionary_gradient(problem: Problem) -> Solver:
         return jnp.mean((jnp.einsum("bp,np->bn", codes, X) - y) ** 2), codes
 
     inputs = (problem.X, problem.y, _lambdas(problem))
-    return _jitted(
-        jax.value_and_grad(loss, has_aux=True), inputs, partial(_check_gradient, problem)
-    )
+    return jitted(jax.value_and_grad(loss, has_aux=True), inputs, partial(_check_gradient, problem))
 
 
 def cross_validation(problem: Problem) -> Solver:
     solve_fold = partial(_solve_fold, problem)
-    return _jitted(
+    return jitted(
         partial(sj.cross_validate, folds=problem.folds),
-        (_design(problem.X), problem.y, problem.lambdas),
+        (as_design(problem.X), problem.y, problem.lambdas),
         lambda result: check_cross_validation(problem, np.asarray(result.fold_loss), solve_fold),
     )
 
@@ -249,7 +226,7 @@ def _check_finite(output: Any) -> None:
         raise ValueError("the output holds NaN or infinity")
 
 
-def _jitted(
+def jitted(
     function: Callable[..., Any],
     inputs: tuple[Any, ...],
     check: Callable[[Any], Accuracy | None] = _check_finite,
@@ -264,21 +241,5 @@ def _jitted(
     )
 
 
-def _design(X: Matrix) -> Any:
+def as_design(X: Matrix) -> Any:
     return X if isinstance(X, np.ndarray) else sj.sparse_design(X)
-
-
-def _screening_inputs(problem: Problem) -> tuple[Any, ...]:
-    """(X, y, coef, λ₁, λ₂) for one step in the middle of each response's grid."""
-    from sklearn.linear_model import Lasso
-
-    X, y = problem.X, problem.y
-    middle = problem.lambdas.shape[1] // 2
-    lam1, lam2 = problem.lambdas[:, middle - 1], problem.lambdas[:, middle]
-    coef = np.zeros((len(y), X.shape[1]))
-    # Screening accepts any estimate, and one from the most correlated columns is quick to get.
-    for index, correlations in enumerate(np.abs(y @ X)):
-        columns = np.argsort(correlations)[-_ESTIMATE_COLUMNS:]
-        model = Lasso(alpha=lam1[index] / X.shape[0], fit_intercept=False)
-        coef[index, columns] = model.fit(X[:, columns], y[index]).coef_
-    return _design(X), y, coef, lam1, lam2

@@ -25,8 +25,9 @@ from sasvi_jax._runtime.tracing import explicit_mesh
 
 # The most rows that float32 sums at once. Longer blocks are quicker, and allow more error.
 TIGHT, FOR_GRAM, ROUGH = 48, 64, 4096
-# A point that only screens: its correlations decide the feasible level, and Xᵀy only tilts the cut.
-FOR_LEVEL, FOR_CUT = 128, 512
+# For a point that only screens. Its correlations decide the feasible level, and so matter more than
+# those that only tilt the cut. Up to ROUGH rows go into equal blocks, of about this many at most.
+FOR_STRICT_LEVEL, FOR_LEVEL, FOR_CUT = _FOR_RULES = 32, 128, 512
 _SHORT_BLOCK = 32
 _DOUBLE_AT_ONCE, _DOUBLE_BLOCK = 8192, 1024
 
@@ -41,7 +42,7 @@ def block_rows(dtype: Any, rows: int, at_once: int = TIGHT, is_small: bool = Fal
     """float64 can afford long blocks. On a small matrix, short ones cost next to nothing."""
     if jnp.finfo(dtype).bits == 64 and not (is_small and at_once == TIGHT):
         return rows if rows <= _DOUBLE_AT_ONCE else _DOUBLE_BLOCK
-    if at_once in (FOR_LEVEL, FOR_CUT) and rows <= ROUGH:
+    if at_once in _FOR_RULES and rows <= ROUGH:
         return rows if 4 * rows <= 5 * at_once else math.ceil(rows / math.ceil(rows / at_once))
     return rows if rows <= at_once else FOR_GRAM if at_once == FOR_GRAM else _SHORT_BLOCK
 
@@ -156,26 +157,26 @@ def row_products(
     """The inner products of `vectors` with `matrix` along its `axis`."""
     rows = vectors.shape[-1]
     block = block_rows(matrix.dtype, rows, at_once, matrix.size <= SMALL_MATRIX)
-    if block == rows and at_once in (FOR_LEVEL, FOR_CUT):
-        # Or a CPU's library takes in the scale that follows, and is handed it as a whole array.
-        return lax.optimization_barrier(_product(vectors, matrix, axis))
-    return (
-        _product(vectors, matrix, axis)
-        if block == rows
-        else _in_blocks(vectors, matrix, axis, block)
-    )
+    if block < rows:
+        is_few = at_once in _FOR_RULES and rows <= ROUGH and axis == 0
+        return _in_stages(vectors, matrix, axis, block, _in_strips if is_few else _in_blocks)
+    # Without the barrier a CPU's library takes in the scale that follows, as a whole array.
+    product = _product(vectors, matrix, axis)
+    return lax.optimization_barrier(product) if at_once in _FOR_RULES else product
 
 
 def _product(vectors: Array, matrix: Array, axis: int) -> Array:
     return contract(vectors, matrix, -1, axis)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3, 4))
+def _in_stages(vectors: Array, matrix: Array, axis: int, block: int, way: Callable) -> Array:
+    return way(vectors, matrix, axis, block)
+
+
 def _in_blocks(vectors: Array, matrix: Array, axis: int, block: int) -> Array:
     """A trip takes as many blocks as stay in the cache. A working set takes one trip."""
     rows, width = matrix.shape[axis], matrix.shape[1 - axis]
-    if block > FOR_GRAM and rows <= ROUGH and axis == 0:
-        return _in_strips(vectors, matrix, block)
     if axis == 1 and matrix.size <= _CACHED_ENTRIES * 4 and vectors.ndim == 1:
         padded = (
             jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -rows % block)]) for x in (vectors, matrix)
@@ -197,8 +198,8 @@ def _in_blocks(vectors: Array, matrix: Array, axis: int, block: int) -> Array:
     return accumulate(part, trips, compensated=blocks > 1 or trips > _PLAIN_TRIPS)
 
 
-def _in_strips(vectors: Array, matrix: Array, block: int) -> Array:
-    """For a few long blocks. A trip takes all of them for a strip of columns.
+def _in_strips(vectors: Array, matrix: Array, _axis: int, block: int) -> Array:
+    """A trip takes all blocks of the rows, for a strip of columns.
 
     So a batch holds no second result for the block at hand, whose fresh pages cost a CPU more than
     the product does.
@@ -241,10 +242,12 @@ def _by_blocks(vectors: Array, matrix: Array, axis: int, block: int) -> Array:
     return _tree_sum(lax.optimization_barrier(by_block), _FAN_IN)
 
 
-@partial(_in_blocks.defjvp, symbolic_zeros=True)
-def _in_blocks_jvp(axis: int, block: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+@partial(_in_stages.defjvp, symbolic_zeros=True)
+def _in_stages_jvp(
+    axis: int, block: int, way: Callable, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
     """No proof rests on a derivative, so plain products will do."""
     pairs = (tangents[0], primals[1]), (primals[0], tangents[1])
     parts = [_product(*x, axis) for x in pairs if not any(isinstance(y, SymbolicZero) for y in x)]
-    value = _in_blocks(*primals, axis, block)
+    value = _in_stages(*primals, axis, block, way)
     return value, sum(parts[1:], parts[0]) if parts else jnp.zeros_like(value)

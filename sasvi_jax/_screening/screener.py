@@ -19,7 +19,7 @@ from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.numerics import epsilon, safe_divide, safe_sqrt
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
-from sasvi_jax._problem.sums import FOR_CUT, FOR_LEVEL, TIGHT
+from sasvi_jax._problem.sums import FOR_CUT, FOR_LEVEL, FOR_STRICT_LEVEL, TIGHT
 from sasvi_jax._problem.units import Units
 from sasvi_jax._runtime.program import program
 from sasvi_jax._runtime.transfer import own_copy
@@ -118,13 +118,20 @@ def _screener(data: Data) -> Screener:
         size += jnp.abs(data.model.offset)
     size = jnp.where(problem.loss.weight > 0, size * units.y / problem.loss.smoothness, 0)
     zeros = jnp.zeros_like(problem.norm), jnp.zeros_like(problem.loss.y)
-    null = multiply(problem, *zeros, _at_once(problem, FOR_CUT)).correlation
+    null = multiply(problem, *zeros, _for_cut(problem)).correlation
     return Screener(with_unpenalised(problem), units, null, size)
 
 
-def _at_once(problem: Problem, rows: int) -> int:
+def _for_cut(problem: Problem) -> int:
     """Only a stored matrix is quicker for longer sums."""
-    return TIGHT if problem.design_of_task.dense is None else rows
+    return TIGHT if problem.design_of_task.dense is None else FOR_CUT
+
+
+def _for_level(problem: Problem) -> int:
+    """Only the squared loss wins back what longer sums cost, and not if it must project."""
+    can_afford = problem.loss.is_quadratic and not problem.penalty.may_have_unpenalised
+    dense = FOR_LEVEL if can_afford else FOR_STRICT_LEVEL
+    return TIGHT if problem.design_of_task.dense is None else dense
 
 
 def _point(
@@ -133,14 +140,14 @@ def _point(
     problem, units, loss = screener._problem, screener._units, screener._problem.loss
     # The barrier stops XLA from folding a pass over a constant X while it compiles.
     problem = replace(problem, design=jax.tree.map(lax.optimization_barrier, problem.design))
-    for_level = _at_once(problem, FOR_LEVEL) if correlation is None else TIGHT
+    for_level = _for_level(problem) if correlation is None else TIGHT
     if fitted is None and correlation is None:
         products = multiply(problem, solvers_coef(problem, units, coef), at_once=for_level)
         error = jnp.zeros((), problem.dtype)
     else:
         problem, products, error = _from_products(screener, problem, coef, fitted, correlation)
 
-    for_cut, second = _at_once(problem, FOR_CUT), screener._null if loss.is_quadratic else None
+    for_cut, second = _for_cut(problem), screener._null if loss.is_quadratic else None
     if second is None and correlation is None:
         second = problem.rmatvec(loss.centred(products.fitted), for_cut)
     roughness = jnp.array([problem.roughness(each) for each in (for_level, for_cut)], problem.dtype)
@@ -171,7 +178,7 @@ def _from_products(
         fitted = (fitted * units.y - shift[None]).ravel()
     if correlation is not None:
         correlation = jnp.where(problem.norm > 0, correlation.ravel() * units.y * units.x, 0)
-    point = evaluate(problem, coef, fitted, _at_once(problem, FOR_LEVEL), correlation)
+    point = evaluate(problem, coef, fitted, _for_level(problem), correlation)
     assert point.fitted is not None
     assert point.predictor is not None
     if correlation is not None:

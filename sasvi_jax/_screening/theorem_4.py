@@ -26,6 +26,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from sasvi_jax._lanes import loops
+from sasvi_jax._lanes.vmap_rules import max_over_lanes
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
@@ -78,7 +79,7 @@ def removal_lambda(problem: Problem, anchor: Anchor) -> Features:
         return _Bracket(step + 1, low, safe, jnp.where(is_open, trial, safe), point, value)
 
     def goes_on(bracket: _Bracket) -> Array:
-        return (bracket.step < _TRIPS) & (jnp.max(bracket.safe - bracket.point) > 0)
+        return (bracket.step < _TRIPS) & (max_over_lanes(jnp.max(bracket.safe - bracket.point)) > 0)
 
     first = jnp.where(guess > 0, jnp.minimum(guess * (1 + eps**0.5), top), top / 2)
     first = jnp.where((at_top < 0) & (problem.spectral_bound > 0), first, top)

@@ -14,6 +14,7 @@ from experiments.benchmark.__main__ import main
 from experiments.benchmark.accuracy import check_paths
 from experiments.benchmark.config import BenchmarkConfig, Case, Protocol, Target
 from experiments.benchmark.contenders import CONTENDERS, Contender, is_peer
+from experiments.benchmark.peers import screening
 from experiments.benchmark.peers.lars import lars_path
 from experiments.benchmark.problem import Solver, build_problem
 from experiments.benchmark.records import CaseRecord, Job, Outcome, Variant, read_records
@@ -45,6 +46,7 @@ goal = 1000
 
 KEYS_OF_TASK = {"batch": {"responses": 3}, "codes": {"responses": 3, "lam": 2.0}}
 KEYS_OF_TASK["code-gradient"] = KEYS_OF_TASK["codes"]
+KEYS_OF_TASK["screening"] = {"responses": 3}
 KEYS_OF_TASK["multitask"] = {"tasks": 3}
 KEYS_OF_TASK["graph"] = {"gap": 1e-2}
 KEYS_OF_TASK["batch-cross-validation"] = {"responses": 3}
@@ -76,7 +78,7 @@ def assert_solves(job):
     for variant in runner.variants(job.entry, problem):
         outcome = worker.measure(job.model_copy(update={"variant": variant}), problem)
         assert outcome.status == "ok"
-        if job.case.task not in ("stability", "stars", "intervals"):  # they return no single fit
+        if job.case.task not in ("stability", "stars", "intervals", "screening"):  # no single fit
             assert outcome.gap <= job.gap
             assert outcome.support > 0
 
@@ -165,6 +167,23 @@ def test_shipped_configs_have_a_target_for_every_case(path):
 )
 def test_peers_solve_the_same_problem(task, name):
     assert_solves(tiny_job(task, name))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["screen", "survivors", "batched-sure_removal", "two-products"])
+def test_our_screening_agrees_with_the_formula_in_numpy(name):
+    assert_solves(tiny_job("screening", name, grid={"num": 20}))
+
+
+def test_the_checks_of_screening_refuse_a_wrong_answer():
+    problem = problem_of(tiny_job("screening", "screen", grid={"num": 20}))
+    kept, floor = screening.screen(problem), screening.sure_removal(problem)
+    for wrong in (np.zeros((3, 40), bool), np.ones((3, 40), bool)):
+        with pytest.raises(ValueError, match="survivors are not those"):
+            kept.check(wrong)
+    for factor in (0.95, 1.05):
+        with pytest.raises(ValueError, match="not where the bound"):
+            floor.check(factor * floor.run())
 
 
 @pytest.mark.parametrize("name", ["sasvi_jax", "lars_path", "lasso_path", "glmnet"])

@@ -8,7 +8,7 @@ from scipy import sparse
 import sasvi_jax as sj
 from sasvi_jax._problem.dense import DenseDesign, GatheredDesign
 from sasvi_jax._problem.gram import gram_matrix
-from sasvi_jax._problem.sums import FOR_GRAM, TIGHT, rounding, row_sum
+from sasvi_jax._problem.sums import FOR_CUT, FOR_GRAM, FOR_LEVEL, TIGHT, rounding, row_sum
 
 pytestmark = pytest.mark.optimized
 
@@ -32,3 +32,16 @@ def test_sums_products_and_norms(rows):
     np.testing.assert_allclose(products, np.tile(v @ X, (4, 1)), rtol=allowed, atol=1e-30)
     np.testing.assert_allclose(norms, np.tile(v @ X**2, (2, 1)), rtol=allowed, atol=1e-30)
     np.testing.assert_allclose(gram, X.T * v @ X, rtol=rounding(np.float32, rows, FOR_GRAM))
+
+
+@pytest.mark.parametrize(
+    ("rows", "at_once"), [(161, FOR_LEVEL), (4096, FOR_LEVEL), (4001, FOR_CUT)]
+)
+def test_the_longer_sums_of_a_rule(rows, at_once):
+    rng = np.random.default_rng(0)
+    X = np.float32(rng.random((rows, 401)) < rng.random(401)) * np.float32(0.7)
+    vectors = np.float32(np.outer([0.3, 0.1, 1.7], np.ones(rows)))
+    products = jax.jit(jax.vmap(lambda X, v: DenseDesign(X).rmatvec(v, at_once), (None, 0)))
+    allowed = rounding(np.float32, rows, at_once)
+    assert allowed < 7e-8 * (at_once + 26)
+    np.testing.assert_allclose(products(X, vectors), vectors.astype(float) @ X, rtol=allowed)
