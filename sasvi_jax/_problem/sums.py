@@ -226,13 +226,19 @@ def _by_strips(vectors: Array, matrix: Array, block: int) -> Array:
         first = jnp.minimum(trip * strip, width - strip)  # the last overlaps the one before
         columns = lax.dynamic_slice_in_dim(matrix, first, strip, 1, allow_negative_indices=False)
         columns = jnp.pad(columns, [(0, padding), (0, 0)]).reshape(blocks, block, strip)
-        part = _tree_sum(lax.optimization_barrier(dot(by_block, columns)), _FAN_IN)
+        part = _pairwise_sum(list(lax.optimization_barrier(dot(by_block, columns))))
         return lax.dynamic_update_slice_in_dim(sums, part, first, -1, allow_negative_indices=False)
 
     # Zeros that are made from `vectors` are sharded as they are, and need no room before them.
     zeros = (vectors[..., :1] > jnp.inf).astype(vectors.dtype)
     start = varying_like(jnp.broadcast_to(zeros, (*lanes, width)), matrix)
     return lax.fori_loop(jnp.int32(0), jnp.int32(trips), fill, start)
+
+
+def _pairwise_sum(terms: list[Array]) -> Array:
+    """JAX 0.10 would fuse a `sum` with the product before it, into a far slower loop."""
+    half = len(terms) // 2
+    return _pairwise_sum(terms[:half]) + _pairwise_sum(terms[half:]) if half else terms[0]
 
 
 def _by_blocks(vectors: Array, matrix: Array, axis: int, block: int) -> Array:

@@ -48,7 +48,7 @@ class ScreeningPoint:
     lam: Scalar
     _problem: Problem
     _units: Units
-    _estimate: Estimate | Anchor  # a solver has made its anchor already
+    _anchor: Anchor | Estimate  # a solver has one already, and `Screener.at` what makes one
 
     @property
     def coef(self) -> Float[Array, "p *T"]:
@@ -159,9 +159,9 @@ def shift_of_fit(units: Units, coef: Features) -> Float[Array, "*T"]:
 
 
 def _anchored(point: ScreeningPoint) -> tuple[Problem, Anchor]:
-    if isinstance(point._estimate, Anchor):
-        return point._problem, point._estimate
-    return point._estimate.anchor(point._problem, point._units, point.lam)
+    if isinstance(point._anchor, Anchor):
+        return point._problem, point._anchor
+    return point._anchor.anchor(point._problem, point._units, point.lam)
 
 
 def _pass_over_features(function: Function) -> Function:

@@ -136,7 +136,7 @@ def test_the_bisection_recovers_from_a_bad_start(factor, monkeypatch):
     X, y, lambdas = problems.regression()
     coef = reference.lars_solutions(X, y, lambdas[3:4])[0]
     point = sj.screener(X, y).at(coef, lambdas[3])
-    problem, anchor = point._estimate.anchor(point._problem, point._units, point.lam)
+    problem, anchor = point._anchor.anchor(point._problem, point._units, point.lam)
     closed_form = theorem_4.first_touch
     monkeypatch.setattr(theorem_4, "first_touch", lambda *x: factor * closed_form(*x))
     found = jax.jit(lambda *x: theorem_4.removal_lambda.fun(*x))(problem, anchor)
