@@ -30,6 +30,7 @@ def test_screening_in_your_own_solver_prints_what_it_shows(tmp_path, monkeypatch
         assert capsys.readouterr().out == shown
     assert (names["by_sasvi"] <= names["by_gap_safe"]).all()
     assert (tmp_path / "survivors.png").exists()
+    assert (tmp_path / "steps.png").exists()
 
 
 @pytest.mark.slow

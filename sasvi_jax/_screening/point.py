@@ -77,7 +77,10 @@ class ScreeningPoint:
 
     @property
     def gap(self) -> Scalar:
-        """The duality gap at `lam` and the best intercept, over the objective at β = 0."""
+        """The duality gap at `lam` and the best intercept, over the objective at β = 0.
+
+        In float32, `duality_gap` can prove a gap that is up to three times smaller.
+        """
         return _gap(self)
 
     def bounds(
