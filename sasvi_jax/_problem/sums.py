@@ -16,12 +16,10 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from sasvi_jax._lanes.loops import varying_like
 from sasvi_jax._lanes.products import contract, dot
-from sasvi_jax._lanes.vmap_rules import all_mapped, axes_of, with_batch_rule
+from sasvi_jax._problem.column_strips import products_in_strips
 from sasvi_jax._problem.elementary import divide
 from sasvi_jax._problem.numerics import epsilon, safe_divide
-from sasvi_jax._runtime.tracing import explicit_mesh
 
 # The most rows that float32 sums at once. Longer blocks are quicker, and allow more error.
 TIGHT, FOR_GRAM, ROUGH = 48, 64, 4096
@@ -33,7 +31,6 @@ _DOUBLE_AT_ONCE, _DOUBLE_BLOCK = 8192, 1024
 
 _FAN_IN = 8
 _OTHER_ROUNDINGS = 12  # of the weights, the shifts and the products, and of a compensated sum
-_NARROWEST_STRIP = 128
 _PLAIN_TRIPS = 2 * (_FAN_IN - 1)
 _CACHED_ENTRIES, SMALL_MATRIX = 2**18, 2**15
 
@@ -158,8 +155,8 @@ def row_products(
     rows = vectors.shape[-1]
     block = block_rows(matrix.dtype, rows, at_once, matrix.size <= SMALL_MATRIX)
     if block < rows:
-        is_few = at_once in _FOR_RULES and rows <= ROUGH and axis == 0
-        return _in_stages(vectors, matrix, axis, block, _in_strips if is_few else _in_blocks)
+        in_strips = at_once in _FOR_RULES and rows <= ROUGH and axis == 0
+        return _in_blocks(vectors, matrix, axis, block, in_strips)
     # Without the barrier a CPU's library takes in the scale that follows, as a whole array.
     product = _product(vectors, matrix, axis)
     return lax.optimization_barrier(product) if at_once in _FOR_RULES else product
@@ -170,12 +167,10 @@ def _product(vectors: Array, matrix: Array, axis: int) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3, 4))
-def _in_stages(vectors: Array, matrix: Array, axis: int, block: int, way: Callable) -> Array:
-    return way(vectors, matrix, axis, block)
-
-
-def _in_blocks(vectors: Array, matrix: Array, axis: int, block: int) -> Array:
+def _in_blocks(vectors: Array, matrix: Array, axis: int, block: int, in_strips: bool) -> Array:
     """A trip takes as many blocks as stay in the cache. A working set takes one trip."""
+    if in_strips:
+        return products_in_strips(vectors, matrix, block)
     rows, width = matrix.shape[axis], matrix.shape[1 - axis]
     if axis == 1 and matrix.size <= _CACHED_ENTRIES * 4 and vectors.ndim == 1:
         padded = (
@@ -198,49 +193,6 @@ def _in_blocks(vectors: Array, matrix: Array, axis: int, block: int) -> Array:
     return accumulate(part, trips, compensated=blocks > 1 or trips > _PLAIN_TRIPS)
 
 
-def _in_strips(vectors: Array, matrix: Array, _axis: int, block: int) -> Array:
-    """A trip takes all blocks of the rows, for a strip of columns.
-
-    So a batch holds no second result for the block at hand, whose fresh pages cost a CPU more than
-    the product does.
-    """
-
-    def rule(_size: int, is_batched: list[bool], vectors: Array, matrix: Array) -> Any:
-        if is_batched[1] or explicit_mesh((vectors, matrix)) is not None:
-            return all_mapped(jax.vmap(by_strips, axes_of(tuple(is_batched)))(vectors, matrix))
-        return all_mapped(batchable(vectors, matrix))  # so that the blocks stay the first axis
-
-    by_strips = partial(_by_strips, block=block)
-    batchable = with_batch_rule(by_strips, rule)
-    return batchable(vectors, matrix)
-
-
-def _by_strips(vectors: Array, matrix: Array, block: int) -> Array:
-    (rows, width), lanes = matrix.shape, vectors.shape[:-1]
-    blocks, padding = -(-rows // block), -rows % block
-    trips = max(min(4 * blocks, width // _NARROWEST_STRIP), 1)
-    strip, padded = -(-width // trips), jnp.pad(vectors, [(0, 0)] * len(lanes) + [(0, padding)])
-    by_block = lax.optimization_barrier(jnp.moveaxis(padded.reshape(*lanes, blocks, block), -2, 0))
-
-    def fill(trip: Array, sums: Array) -> Array:
-        first = jnp.minimum(trip * strip, width - strip)  # the last overlaps the one before
-        columns = lax.dynamic_slice_in_dim(matrix, first, strip, 1, allow_negative_indices=False)
-        columns = jnp.pad(columns, [(0, padding), (0, 0)]).reshape(blocks, block, strip)
-        part = _pairwise_sum(list(lax.optimization_barrier(dot(by_block, columns))))
-        return lax.dynamic_update_slice_in_dim(sums, part, first, -1, allow_negative_indices=False)
-
-    # Zeros that are made from `vectors` are sharded as they are, and need no room before them.
-    zeros = (vectors[..., :1] > jnp.inf).astype(vectors.dtype)
-    start = varying_like(jnp.broadcast_to(zeros, (*lanes, width)), matrix)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(trips), fill, start)
-
-
-def _pairwise_sum(terms: list[Array]) -> Array:
-    """JAX 0.10 would fuse a `sum` with the product before it, into a far slower loop."""
-    half = len(terms) // 2
-    return _pairwise_sum(terms[:half]) + _pairwise_sum(terms[half:]) if half else terms[0]
-
-
 def _by_blocks(vectors: Array, matrix: Array, axis: int, block: int) -> Array:
     vectors = vectors.reshape(*vectors.shape[:-1], -1, block)
     matrix = matrix.reshape((-1, block, matrix.shape[1]) if axis == 0 else (len(matrix), -1, block))
@@ -248,12 +200,12 @@ def _by_blocks(vectors: Array, matrix: Array, axis: int, block: int) -> Array:
     return _tree_sum(lax.optimization_barrier(by_block), _FAN_IN)
 
 
-@partial(_in_stages.defjvp, symbolic_zeros=True)
-def _in_stages_jvp(
-    axis: int, block: int, way: Callable, primals: Any, tangents: Any
+@partial(_in_blocks.defjvp, symbolic_zeros=True)
+def _in_blocks_jvp(
+    axis: int, block: int, in_strips: bool, primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
     """No proof rests on a derivative, so plain products will do."""
     pairs = (tangents[0], primals[1]), (primals[0], tangents[1])
     parts = [_product(*x, axis) for x in pairs if not any(isinstance(y, SymbolicZero) for y in x)]
-    value = _in_stages(*primals, axis, block, way)
+    value = _in_blocks(*primals, axis, block, in_strips)
     return value, sum(parts[1:], parts[0]) if parts else jnp.zeros_like(value)

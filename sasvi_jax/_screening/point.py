@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, wraps
-from typing import Any, TypeVar, cast
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,6 @@ from sasvi_jax._screening.region import Anchor
 from sasvi_jax._screening.rules import keep, rule_bounds
 from sasvi_jax._screening.survivors import listed_survivors, rank_by_bound
 from sasvi_jax._screening.theorem_4 import removal_lambda
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @jax.tree_util.register_dataclass
@@ -79,9 +77,9 @@ class ScreeningPoint:
     def gap(self) -> Scalar:
         """The duality gap at `lam` and the best intercept, over the objective at β = 0.
 
-        In float32, `duality_gap` can prove a gap that is up to three times smaller.
+        In float32, `duality_gap` can prove a gap that is about three times smaller.
         """
-        return _gap(self)
+        return _over_features(self, function=_gap)
 
     def bounds(
         self, lam2: Any = None, *, rule: RuleName = "sasvi"
@@ -95,7 +93,7 @@ class ScreeningPoint:
         Returns:
             `(u_plus, u_minus)`, each of shape (p,).
         """
-        return _bounds(self, self._checked(lam2, rule), rule=rule)
+        return _over_features(self, self._checked(lam2, rule), function=_bounds, rule=rule)
 
     def keep(self, lam2: Any = None, *, rule: RuleName = "sasvi") -> Bool[Array, " p"]:
         """Find the features that `rule` cannot prove to be zero at `lam2`, as `screen` does.
@@ -107,7 +105,7 @@ class ScreeningPoint:
         Returns:
             A mask of shape (p,) that is true for each feature to keep.
         """
-        return _keep(self, self._checked(lam2, rule), rule=rule)
+        return _over_features(self, self._checked(lam2, rule), function=_keep, rule=rule)
 
     def survivors(
         self, size: int, lam2: Any = None, *, rule: RuleName = "sasvi"
@@ -128,7 +126,8 @@ class ScreeningPoint:
         """
         size = static_count("size", size)
         require_memory(4 * size, f"size={size:,}", "lower it: no more than p features can survive")
-        return _survivors(self, self._checked(lam2, rule), size=size, rule=rule)
+        lam2 = self._checked(lam2, rule)
+        return _over_features(self, lam2, function=_survivors, size=size, rule=rule)
 
     def sure_removal(self) -> Float[Array, " p"]:
         """For each feature, find a λ_s such that it is zero for every λ in (λ_s, `lam`].
@@ -137,7 +136,7 @@ class ScreeningPoint:
             λ_s, of shape (p,), as from `sure_removal`.
         """
         check_removal(self._problem.loss)
-        return _sure_removal(self)
+        return _over_features(self, function=_sure_removal)
 
     def __repr__(self) -> str:
         return f"ScreeningPoint(lam={self.lam})"
@@ -167,16 +166,14 @@ def _anchored(point: ScreeningPoint) -> tuple[Problem, Anchor]:
     return point._anchor.anchor(point._problem, point._units, point.lam)
 
 
-def _pass_over_features(function: Function) -> Function:
-    """Makes a program of a function of a point. Its named arguments are static."""
-
-    @wraps(function)
-    def call(point: ScreeningPoint, *arrays: Any, **static: Any) -> Any:
-        vectors = point._problem.norm, point._problem.loss.y
-        lane_bytes = max(vector.size * vector.dtype.itemsize for vector in vectors)
-        return in_cache(partial(function, **static), lane_bytes)(point, *arrays)
-
-    return cast(Function, program(call, static=("size", "rule")))
+@partial(program, static=("function", "size", "rule"))
+def _over_features(
+    point: ScreeningPoint, *arrays: Any, function: Callable[..., Any], **static: Any
+) -> Any:
+    """`function` of a point, which in a batch takes the lanes in groups that fit the cache."""
+    vectors = point._problem.norm, point._problem.loss.y
+    lane_bytes = max(vector.size * vector.dtype.itemsize for vector in vectors)
+    return in_cache(partial(function, **static), lane_bytes)(point, *arrays)
 
 
 @program
@@ -193,7 +190,6 @@ def _in_callers_units(point: ScreeningPoint) -> dict[str, Array]:
     }
 
 
-@_pass_over_features
 def _gap(point: ScreeningPoint) -> Scalar:
     problem, anchor = _anchored(point)
     tol = jnp.full_like(anchor.lam, default_tol(problem.dtype))
@@ -208,7 +204,6 @@ def _in_solver_units(
     return problem, anchor, point._units.lambdas_in(lam2), is_valid
 
 
-@_pass_over_features
 def _bounds(point: ScreeningPoint, lam2: Scalar, rule: str) -> tuple[Features, Features]:
     problem, anchor, lam2, is_valid = _in_solver_units(point, lam2)
     u_plus, u_minus = (
@@ -218,13 +213,11 @@ def _bounds(point: ScreeningPoint, lam2: Scalar, rule: str) -> tuple[Features, F
     return u_plus, u_minus
 
 
-@_pass_over_features
 def _keep(point: ScreeningPoint, lam2: Scalar, rule: str) -> Bool[Array, " p"]:
     problem, anchor, lam2, is_valid = _in_solver_units(point, lam2)
     return keep(problem, anchor, lam2, rule)[:: problem.loss.tasks] | ~is_valid
 
 
-@_pass_over_features
 def _survivors(point: ScreeningPoint, lam2: Scalar, size: int, rule: str) -> tuple[Array, Array]:
     problem, anchor, lam2, is_valid = _in_solver_units(point, lam2)
     kept, tasks = keep(problem, anchor, lam2, rule) | ~is_valid, problem.loss.tasks
@@ -233,7 +226,6 @@ def _survivors(point: ScreeningPoint, lam2: Scalar, size: int, rule: str) -> tup
     return indices[::tasks] // tasks, count(kept) // tasks
 
 
-@_pass_over_features
 def _sure_removal(point: ScreeningPoint) -> Features:
     problem, anchor = _anchored(point)
     removal = point._units.lambdas_out(removal_lambda(problem, anchor))

@@ -72,6 +72,12 @@ def test_a_program_is_found_before_anything_is_traced(folder, compiles, monkeypa
     assert len(list(folder.iterdir())) == 1
 
 
+def test_the_programs_that_screen_are_stored_too(folder):
+    X, y, coef = np.eye(2), np.array([3.0, 1.0]), np.array([1.0, 0.0])
+    assert_array_equal(sj.screener(X, y).at(coef, 2.0).keep(1.5), sj.screen(X, y, coef, 2.0, 1.5))
+    assert len(list(folder.iterdir())) == 4  # the screener, the point, its method and `screen`
+
+
 def within(context, function):
     with context:
         return function()
