@@ -75,7 +75,7 @@ def evaluate(
 ) -> Iterate:
     """As `multiply`, with the errors."""
     products = multiply(problem, coef, fitted, at_once, correlation)
-    return with_errors(problem, coef, products, _terms(problem, coef), problem.roughness(at_once))
+    return with_errors(problem, coef, products, terms_of(problem, coef), problem.roughness(at_once))
 
 
 def with_errors(
@@ -126,7 +126,7 @@ def evaluate_by_gram(
     problem: Problem, coef: Features, null: Features, correlation: Features
 ) -> Iterate:
     """From Xᵀy (`null`) and Xᵀy − Gβ. That difference cancels, so it is less exact."""
-    terms, size, _ = _terms(problem, coef)
+    terms, size, _ = terms_of(problem, coef)
     data_size = problem.dual_radius + size
     relative = problem.roughness(FOR_GRAM) * problem.rounding + terms * epsilon(problem.dtype) / 2
     loss = jnp.maximum(problem.null_objective - problem.total(coef * (null + correlation)) / 2, 0)
@@ -191,7 +191,7 @@ def is_no_worse(problem: Problem, point: Iterate, other: Iterate, lam: Scalar) -
     return value + point.loss_error <= before * (1 + 4 * epsilon(lam.dtype)) + 3 * other.loss_error
 
 
-def _terms(problem: Problem, coef: Features) -> Terms:
+def terms_of(problem: Problem, coef: Features) -> Terms:
     nonzero = problem.total((coef != 0).astype(jnp.int32)).astype(coef.dtype)
     spread = problem.loss.tasks**0.5  # the tasks share their feature's unit_error
     likely = safe_sqrt(problem.total((coef * (problem.unit_error / problem.rounding)) ** 2))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sasvi_jax._problem.iterate import Products, Terms, residual, term_size, with_errors
+from sasvi_jax._problem.iterate import Products, Terms, residual, terms_of, with_errors
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon, safe_sqrt
 from sasvi_jax._problem.penalty import Features
@@ -27,17 +27,15 @@ class Estimate(NamedTuple):
     def anchor(self, problem: Problem, units: Units, lam: Scalar) -> tuple[Problem, Anchor]:
         """The problem is no longer `valid` if β is not finite."""
         loss, coef = problem.loss, solvers_coef(problem, units, self.coef)
-        # Each further sum is a pass over the batch. So the worst size stands for the likely one,
-        # and the length is the sum that the rules need anyway.
-        r, size = residual(problem, self.products.predictor), term_size(problem, coef)
-        size *= loss.tasks**0.5
-        terms = Terms(problem.total(jnp.sign(jnp.abs(coef))), size, size)
-        length = safe_sqrt(loss.inner(r, r))
+        terms, r = terms_of(problem, coef), residual(problem, self.products.predictor)
+        if has_rounding_to_spare(problem):  # this saves a batch two slow passes over β
+            terms = Terms(problem.total(jnp.sign(jnp.abs(coef))), terms.size, terms.size)
+        length = safe_sqrt(loss.inner(r, r))  # the rules need this sum anyway
         point = with_errors(problem, coef, self.products, terms, self.roughness[0], length)
         point = point._replace(
             error_scale=point.error_scale + self.callers_error / problem.rounding
         )
-        problem = replace(problem, valid=problem.valid & ~jnp.isnan(size))
+        problem = replace(problem, valid=problem.valid & ~jnp.isnan(terms.size))
         if self.for_cut is None:
             return problem, Anchor(point, None, units.lambdas_in(lam))
 
@@ -49,6 +47,11 @@ class Estimate(NamedTuple):
             scale = self.roughness[1] * safe_sqrt(loss.inner(z, z))
         of_fitted = (terms.number + 4) * epsilon(coef.dtype) / 2 * terms.size
         return problem, Anchor(point, xz, units.lambdas_in(lam), OwnErrors(scale / 2, of_fitted))
+
+
+def has_rounding_to_spare(problem: Problem) -> bool:
+    """Only the squared loss gains by the closer bound of its cut, and a projection needs it all."""
+    return problem.loss.is_quadratic and not problem.penalty.may_have_unpenalised
 
 
 def solvers_coef(problem: Problem, units: Units, coef: Float[Array, "p *T"]) -> Features:

@@ -23,7 +23,7 @@ from sasvi_jax._problem.sums import FOR_CUT, FOR_LEVEL, FOR_STRICT_LEVEL, TIGHT
 from sasvi_jax._problem.units import Units
 from sasvi_jax._runtime.program import program
 from sasvi_jax._runtime.transfer import own_copy
-from sasvi_jax._screening.estimate import Estimate, solvers_coef
+from sasvi_jax._screening.estimate import Estimate, has_rounding_to_spare, solvers_coef
 from sasvi_jax._screening.point import ScreeningPoint, shift_of_fit
 
 
@@ -128,9 +128,7 @@ def _for_cut(problem: Problem) -> int:
 
 
 def _for_level(problem: Problem) -> int:
-    """Only the squared loss wins back what longer sums cost, and not if it must project."""
-    can_afford = problem.loss.is_quadratic and not problem.penalty.may_have_unpenalised
-    dense = FOR_LEVEL if can_afford else FOR_STRICT_LEVEL
+    dense = FOR_LEVEL if has_rounding_to_spare(problem) else FOR_STRICT_LEVEL
     return TIGHT if problem.design_of_task.dense is None else dense
 
 
