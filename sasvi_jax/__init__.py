@@ -15,6 +15,7 @@ from sasvi_jax._fit.diagnosis import ConvergenceWarning
 from sasvi_jax._fit.gap import duality_gap
 from sasvi_jax._fit.grid import lambda_grid, lambda_max
 from sasvi_jax._fit.result import CompactResult, PathResult, Status
+from sasvi_jax._fit.until import lasso_until
 from sasvi_jax._inputs.moments import from_moments
 from sasvi_jax._inputs.prepared import GramDesign, gram_design
 from sasvi_jax._inputs.sparse import sparse_design
@@ -49,6 +50,7 @@ __all__ = [
     "lambda_max",
     "lasso",
     "lasso_path",
+    "lasso_until",
     "logistic",
     "logistic_path",
     "multitask_lasso",

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,41 +14,91 @@ from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._derivative.cut_off import nan_tangent
 from sasvi_jax._derivative.linear import Linearisation, Unknowns, solve_linearised
+from sasvi_jax._derivative.stopping import stopping_equation
+from sasvi_jax._inputs.limits import Until
 from sasvi_jax._lanes.indexing import take
 from sasvi_jax._lanes.loops import varying_like
 from sasvi_jax._path.inputs import Request
-from sasvi_jax._path.solution import Attempt
+from sasvi_jax._path.solution import Attempt, Solution, lambdas_of
 from sasvi_jax._path.solve import solve_path, widens
+from sasvi_jax._problem.numerics import safe_divide
 from sasvi_jax._problem.penalty import Penalty
 from sasvi_jax._problem.problem import Problem
 
 Operator = Callable[[Unknowns], Unknowns]
 
 
+class Change(NamedTuple):
+    """Of each row of a solution, to first order."""
+
+    values: Float[Array, "L k"]
+    fitted: Float[Array, "L n"]
+    intercept: Float[Array, "L *T"]
+
+
 def differentiable_path(problem: Problem, request: Request) -> Attempt:
-    """As `solve_path`, with derivatives in the problem and in the grid."""
+    """As `solve_path`, with derivatives in the problem, the grid and the limits."""
     lambdas = request.units.lambdas_in(request.grid)
-    return _path(*varying_like((problem, lambdas, lax.stop_gradient(request))))
+    until = None if request.until is None else request.until.in_units(request.units)
+    return _path(*varying_like((problem, lambdas, until, lax.stop_gradient(request))))
 
 
 @jax.custom_jvp
-def _path(problem: Problem, _lambdas: Float[Array, " L"], request: Request) -> Attempt:
+def _path(
+    problem: Problem, _lambdas: Float[Array, " L"], _until: Until | None, request: Request
+) -> Attempt:
     return solve_path(problem, request)
 
 
 @partial(_path.defjvp, symbolic_zeros=True)
 @jax.numpy_dtype_promotion("standard")
 def _path_jvp(primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
-    problem, lambdas, request = primals
+    problem, lambdas, until, request = primals
     settings, extras = request.settings, request.extras
     # A derivative in X reads all of X anyway, and then needs no unknowns but the coefficients.
     is_reduced = bool(_moving(tangents[0].design)) and (
         lambdas.size == 1 or not settings.max_nonzero
     )
     keeps_fitted = extras.fitted or not (is_reduced and problem.loss.is_quadratic)
-    found = _path(problem, lambdas, request._replace(extras=replace(extras, fitted=keeps_fitted)))
+    found = _path(*primals[:3], request._replace(extras=replace(extras, fitted=keeps_fitted)))
     solution = found.solution
     is_widened = found.is_left.any() if widens(problem, request) else None
+    lambdas = lambdas_of(solution, lambdas)
+    change_by = partial(change_of, solution, is_reduced, is_widened, (problem, lambdas))
+    change, still = change_by(tangents[:2]), jax.tree.map(_zero_tangent, solution)
+    is_cut = solution.report.n_nonzero > (settings.max_nonzero or problem.width)
+    unless_cut = partial(nan_tangent, is_cut) if settings.max_nonzero else lambda x: x
+
+    stop = still.report.stop
+    if stop is not None:
+        per_unit = change_by((jax.tree.map(_no_tangent, problem), jnp.ones_like(lambdas)))
+        move = _move_of_stop(solution, change, per_unit, (problem, until), tangents[::2])
+        change = jax.tree.map(lambda held, slope: held + move * slope, change, per_unit)
+        stop = stop._replace(lam=unless_cut(move[None]))
+
+    moved = change.values
+    if settings.max_nonzero is not None:  # the conditions hold only on the whole support
+        moved = nan_tangent(is_cut[:, None], moved)
+    report = still.report._replace(fitted=change.fitted, stop=stop)
+    if problem.loss.fit_intercept:
+        report = report._replace(intercept=unless_cut(change.intercept))
+    if not extras.fitted:
+        solution = solution._replace(report=solution.report._replace(fitted=None))
+        report = report._replace(fitted=None)
+    tangent = still._replace(values=moved, report=report)
+    zeros = jax.tree.map(_zero_tangent, found._replace(solution=None))  # type: ignore[arg-type]
+    return found._replace(solution=solution), zeros._replace(solution=tangent)
+
+
+def change_of(
+    solution: Solution,
+    is_reduced: bool,
+    is_widened: Bool[Array, ""] | None,
+    primals: tuple[Problem, Float[Array, " L"]],
+    tangents: Any,
+) -> Change:
+    """For these tangents of the problem and the λ's. Unless `is_reduced`, it needs Xβ."""
+    problem, lambdas = primals
     values, indices, fitted = solution.values, solution.indices, solution.report.fitted
     rows = jnp.arange(lambdas.size)[:, None]
     is_expanded = indices is not None and (is_reduced or not problem.penalty.is_l1)
@@ -59,7 +109,7 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
     if not is_reduced:
         assert fitted is not None
         at = Unknowns(values, _forces(problem, fitted), fitted)
-    change = _change_of_unknowns(at, indices, fitted, is_widened, primals[:2], tangents[:2])
+    change = _change_of_unknowns(at, indices, fitted, is_widened, primals, tangents)
 
     moved, shift = change.coef, change.fitted
     if is_reduced:
@@ -71,26 +121,30 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
     if is_expanded:
         is_used = jnp.abs(jnp.sign(lax.stop_gradient(solution.values)))
         moved = is_used * moved[rows, solution.indices]
-    still = jax.tree.map(_zero_tangent, solution)
-    report = still.report._replace(fitted=shift)
-    if problem.loss.fit_intercept:
-        _, intercept = sparse_jvp(
-            lambda loss, fitted: jax.vmap(loss.intercept)(fitted),
-            (problem.loss, fitted),
-            (tangents[0].loss, shift),
-        )
-        report = report._replace(intercept=intercept)
-    if settings.max_nonzero is not None:  # the conditions hold only on the whole support
-        is_cut = solution.report.n_nonzero > settings.max_nonzero
-        moved = nan_tangent(is_cut[:, None], moved)
-        if problem.loss.fit_intercept:
-            report = report._replace(intercept=nan_tangent(is_cut, report.intercept))
-    if not extras.fitted:
-        solution = solution._replace(report=solution.report._replace(fitted=None))
-        report = report._replace(fitted=None)
-    tangent = still._replace(values=moved, report=report)
-    zeros = jax.tree.map(_zero_tangent, found._replace(solution=None))  # type: ignore[arg-type]
-    return found._replace(solution=solution), zeros._replace(solution=tangent)
+    _, intercept = sparse_jvp(
+        lambda loss, fitted: jax.vmap(loss.intercept)(fitted),
+        (problem.loss, fitted),
+        (tangents[0].loss, shift),
+    )
+    assert shift is not None
+    return Change(moved, shift, intercept)
+
+
+def _move_of_stop(
+    solution: Solution, held: Change, per_unit: Change, primals: Any, tangents: Any
+) -> Float[Array, ""]:
+    """One Newton step on the stopping equation, from the change with λ `held` still."""
+    values, indices, stop = jax.tree.map(lambda x: x[0], (*solution[:2], solution.report.stop))
+    equation, lam = partial(stopping_equation, stop, indices), stop.lam
+    drift = sparse_jvp(
+        equation, (values, lam, *primals), (held.values[0], _no_tangent(lam), *tangents)
+    )[1]
+    rate = jax.jvp(
+        lambda values, lam: equation(values, lam, *primals),
+        (values, lam),
+        (per_unit.values[0], jnp.ones_like(lam)),
+    )[1]
+    return -drift * safe_divide(1, rate)
 
 
 def _change_of_unknowns(
@@ -220,4 +274,8 @@ def sparse_jvp(function: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
 def _zero_tangent(value: Array) -> Any:
     if jnp.issubdtype(value.dtype, jnp.floating):
         return jnp.zeros_like(value)
+    return _no_tangent(value)
+
+
+def _no_tangent(value: Array) -> SymbolicZero:
     return SymbolicZero(jax.typeof(value).to_tangent_aval())

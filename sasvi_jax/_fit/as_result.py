@@ -9,7 +9,7 @@ from sasvi_jax._fit.result import CompactResult, PathResult, Status
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._lanes.indexing import count, take
 from sasvi_jax._path.inputs import is_valid
-from sasvi_jax._path.solution import Report, Solution
+from sasvi_jax._path.solution import Cause, Report, Solution
 from sasvi_jax._problem.certificate.optimality import is_met
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._problem.units import Units
@@ -32,6 +32,8 @@ def as_result(
     values = values.reshape(grid.size, -1, *units.y_shift.shape)
     report = with_callers_intercept(problem, units, values, indices, report, settings.tol)
     values, fits = units.coef_out(values, settings.fixed_steps is not None)
+    if report.stop is not None:
+        grid = units.lambdas_out(report.stop.lam)
     valid = is_valid(problem, grid, settings) & problem.shards.all(fits)
     status = solve_status(report, settings, valid, is_left)
     if is_stopped is not None:
@@ -39,6 +41,9 @@ def as_result(
             is_stopped &= status != Status.OVERFLOW.value
         status = jnp.where(is_stopped, Status.STOPPED.value, status)
     gap = jnp.where(status == Status.OVERFLOW.value, jnp.inf, report.gap)
+    if report.stop is not None:
+        is_short = (status == Status.CONVERGED.value) & (report.stop.cause == Cause.UNREACHED.value)
+        status = jnp.where(is_short, Status.UNREACHED.value, status)
     converged = status == Status.CONVERGED.value
     rest = (report.intercept, gap, converged, status, report.n_kept, report.n_steps)
     if indices is None:

@@ -136,5 +136,6 @@ def _remedies(dtype: Any) -> dict[Status, str]:
         Status.OVERFLOW: "the support exceeds max_nonzero; raise it",
         Status.UNFINISHED: "the fallback is needed; pass fallback=True",
         Status.UNBOUNDED: "no unpenalised fit exists",
+        Status.UNREACHED: "no fit has so small a residual_norm, so the path ran to its end",
         Status.INVALID_INPUT: "the input is invalid; solve one alone to learn why",
     }

@@ -16,6 +16,7 @@ from sasvi_jax._fit.result import CompactResult, PathResult, with_model
 from sasvi_jax._fit.shared_design import with_shared_design
 from sasvi_jax._inputs.cost import checked_cost
 from sasvi_jax._inputs.fitted import FittedModel
+from sasvi_jax._inputs.limits import Until
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._lanes.collectives import Shards
 from sasvi_jax._path.inputs import Request
@@ -28,10 +29,16 @@ from sasvi_jax._runtime.jax_internals import is_eager_but_for_vmap
 from sasvi_jax._runtime.program import program
 
 
-def run_fit(data: Data, lambdas: Any, settings: Settings, model: FittedModel | None = None) -> Any:
+def run_fit(
+    data: Data,
+    lambdas: Any,
+    settings: Settings,
+    model: FittedModel | None = None,
+    until: Until | None = None,
+) -> Any:
     if settings.fixed_steps and lambdas is None and data.model.may_have_unpenalised:
         raise ValueError("fixed_steps needs lambdas if a penalty_weight may be 0: see lambda_grid")
-    result = fit(data, lambdas, settings)
+    result = fit(data, lambdas, settings, until=until)
     report_status(data, result.status, result.gap, settings, stacklevel=4, n_kept=result.n_kept)
     return with_model(result, model)
 
@@ -41,16 +48,17 @@ def fit(
     lambdas: Float[Array, "*L"] | None,
     settings: Settings,
     shards: Shards = Shards(),  # noqa: B008
+    until: Until | None = None,
 ) -> Any:
     """For checked arguments. It neither warns nor raises."""
     length = DEFAULT_LENGTH if lambdas is None else lambdas.size
     cost = checked_cost(data, length, settings)
-    if is_planning(arguments := (data, lambdas, settings)):
+    if is_planning(arguments := (data, lambdas, settings, until)):
         shape = (length,) if lambdas is None else lambdas.shape
         return planned_fit(cost, _types_of_result(data, shape, settings), arguments)
     if is_eager_but_for_vmap():  # a λ that is committed to a device also decides where the fit runs
-        settings = replace(settings, target=target_of(data, lambdas, settings))
-    run = partial(_fit, with_shared_design(data, settings, length), lambdas, settings)
+        settings = replace(settings, target=target_of(data, lambdas, settings, until))
+    run = partial(_fit, with_shared_design(data, settings, length, until), lambdas, settings, until)
     return with_fallback(partial(run, shards=shards), settings).result
 
 
@@ -72,6 +80,7 @@ def _fit(
     data: Data,
     lambdas: Float[Array, "*L"] | None,
     settings: Settings,
+    until: Until | None,
     earlier: Outcome | None,
     is_split: bool,
     shards: Shards,
@@ -84,6 +93,6 @@ def _fit(
         is_single = lambdas is not None and lambdas.ndim == 0
         return jax.tree.map(lambda field: field[0], result) if is_single else result
 
-    request = Request(data, units, grid, settings, shards=shards)
+    request = Request(data, units, grid, settings, shards=shards, until=until)
     outcome = attempt(problem, request, describe, earlier, is_split)
     return outcome, is_any_left(outcome, is_split)

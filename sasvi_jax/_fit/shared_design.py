@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from sasvi_jax._inputs.arrays import is_concrete
+from sasvi_jax._inputs.limits import Until
 from sasvi_jax._inputs.prepared import gram_of
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._path.route import Workload, builds_gram_ahead
@@ -14,13 +15,17 @@ from sasvi_jax._problem.dense import DenseDesign
 from sasvi_jax._runtime.memo import lanes_in_batch, once
 
 
-def with_shared_design(data: Data, settings: Settings, length: int) -> Data:
+def with_shared_design(
+    data: Data, settings: Settings, length: int, until: Until | None = None
+) -> Data:
     """X gains its Gram matrix if the whole batch repays that."""
     design, weight, lanes = data.design.dense, data.model.sample_weight, lanes_in_batch()
     if not (lanes and design is not None and is_concrete(design)):
         return data
     is_cpu, is_centred = settings.target.only_cpu, data.model.fit_intercept
-    work = Workload(settings.solver, length, lanes, shares_gram=is_concrete(weight), is_cpu=is_cpu)
+    work = Workload(
+        settings.solver, length, lanes, shares_gram=is_concrete(weight), is_cpu=is_cpu, until=until
+    )
     if not builds_gram_ahead(data, work):
         return data
 

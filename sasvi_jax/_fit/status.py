@@ -15,6 +15,7 @@ class Status(IntEnum):
         STOPPED: the path ended at `max_features`, and this row holds its last solution, or zeros.
         UNBOUNDED: `refit` found that no unpenalised fit exists.
         UNFINISHED: with `fallback=False`, this problem needed the fallback.
+        UNREACHED: no fit has so small a `residual_norm`, and this is the end of the path.
     """
 
     CONVERGED = 0
@@ -25,3 +26,4 @@ class Status(IntEnum):
     STOPPED = 5
     UNBOUNDED = 6
     UNFINISHED = 7
+    UNREACHED = 8

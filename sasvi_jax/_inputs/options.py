@@ -34,6 +34,16 @@ class _SolverOptions(ModelOptionsButOffset, total=False):
     fallback: bool
 
 
+class UntilOptions(ModelOptions, total=False):
+    max_features: int | None
+    residual_norm: Any
+    l1_norm: Any
+    min_lambda: Any
+    tol: Any
+    max_steps: Any
+    fallback: bool
+
+
 class PoissonPathOptions(_SolverOptions, total=False):
     max_features: int | None
 

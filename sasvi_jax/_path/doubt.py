@@ -14,7 +14,7 @@ from sasvi_jax._lanes.products import dot_rows
 from sasvi_jax._lanes.scheduling import in_groups
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.sizes import MANY_LANES
-from sasvi_jax._path.solution import PartialPath, dense_values
+from sasvi_jax._path.solution import PartialPath, dense_values, lambdas_of
 from sasvi_jax._problem.certificate.optimality import hides_conditions, is_in_doubt
 from sasvi_jax._problem.group_penalty import GroupPenalty
 from sasvi_jax._problem.loss import Scalar
@@ -31,7 +31,8 @@ def with_doubts(inputs: PathInputs, path: PartialPath) -> PartialPath:
     problem, solution, report = inputs.problem, path.solution, path.solution.report
     if problem.dtype != jnp.float32 or report.miss is None:
         return path
-    is_doubtful = hides_conditions(problem, inputs.lambdas)[jnp.argsort(inputs.order)]
+    lambdas = lambdas_of(solution, inputs.lambdas)
+    is_doubtful = hides_conditions(problem, lambdas)[jnp.argsort(inputs.order)]
     if isinstance(problem.penalty, GroupPenalty):  # the largest support is the least sure
         row = lax.argmax(report.n_nonzero, 0, jnp.int32)
         own = jax.tree.map(lambda field: field[None], row_of(solution, row))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from sasvi_jax._inputs.limits import Until
 from sasvi_jax._inputs.settings import Settings
 from sasvi_jax._lanes.collectives import Shards
 from sasvi_jax._lanes.indexing import entry
@@ -23,6 +24,7 @@ class Extras:
     fitted: bool = False  # Xβ for each λ
     last_point: bool = False  # β at the least λ, so that no other row need be kept
     ends_in_doubt: bool = False  # at the first such row, since the lane will be restarted
+    is_hard: bool = False  # the pivots of the Gram solver have failed on it
 
 
 class PathEnd(NamedTuple):
@@ -43,6 +45,7 @@ class PathInputs(NamedTuple):
     extras: Extras
     units: Units | None  # the way back, for a rule of the user's
     end: PathEnd | None
+    until: Until | None = None  # with it, `lambdas` holds one number that means nothing
 
     @property
     def seeks_solution(self) -> bool:
@@ -86,6 +89,7 @@ class Request(NamedTuple):
     extras: Extras = Extras()
     shards: Shards = Shards()
     end: PathEnd | None = None
+    until: Until | None = None
 
     def inputs(self, problem: Problem) -> PathInputs:
         """For the problem that was built with `units`."""
@@ -100,8 +104,10 @@ class Request(NamedTuple):
         end, limit = self.end, settings.max_features
         if limit is not None:
             end = PathEnd(jnp.full(order.size, limit, jnp.int32))
+        until = None if self.until is None else self.until.in_units(units)
+        valid = valid if until is None else valid & until.is_valid
         return PathInputs(
-            problem, settings, lambdas[order], order, valid, self.extras, own_units, end
+            problem, settings, lambdas[order], order, valid, self.extras, own_units, end, until
         )
 
 

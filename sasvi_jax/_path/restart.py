@@ -42,7 +42,14 @@ def _plan(solve: Solve, platform: Platform, batch: Batch[Request]) -> tuple[int,
 
     shares_gram = is_shared and batch.shares(lambda lane: lane.data.model.sample_weight)
     likely = max(wave, batch.size // 4)  # of the lanes, to be in doubt
-    work = Workload(first.settings.solver, length, likely, shares_gram, is_cpu=platform.is_cpu)
+    work = Workload(
+        first.settings.solver,
+        length,
+        likely,
+        shares_gram,
+        is_cpu=platform.is_cpu,
+        until=first.until,
+    )
     data, prepared = widened(data), None
     if wave < batch.size and first.shards.axis is None and builds_gram_ahead(data, work):
         weight = jnp.ones(rows) if data.model.sample_weight is None else data.model.sample_weight

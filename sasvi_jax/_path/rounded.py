@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from sasvi_jax._lanes.indexing import take
 from sasvi_jax._path.inputs import Request
-from sasvi_jax._path.solution import Attempt, Report, Solution
+from sasvi_jax._path.solution import Attempt, Report, Solution, lambdas_of
 from sasvi_jax._problem.certificate.duality import with_intercept_error
 from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import Features
@@ -43,8 +43,13 @@ def rounded(
         shifts = units._replace(y_shift=narrow.y_shift / of_y, column_shift=shift)
         report = _shifted(problem, solution._replace(report=report), delta, units, shifts)
 
+    lambdas = lambdas_of(solution, units.lambdas_in(request.grid))
+    if report.stop is not None:  # rounding λ moves P, or else the dual point, by this share
+        stop = report.stop._replace(lam=lambdas * of_y * narrow.l1 / units.l1)
+        report = report._replace(stop=stop, gap=report.gap + _EPSILON * (1 + report.gap))
+
     # Users check a gap by scaling the residual, so it claims no less than that would, up to `tol`.
-    plain = _plain_gap(problem, solution, distance, units.lambdas_in(request.grid))
+    plain = _plain_gap(problem, solution, distance, lambdas)
     most = request.settings.tol / (2 if problem.loss.fit_intercept else 1)
     gap = jnp.maximum(report.gap * (1 + _EPSILON), jnp.fmin(report.gap + plain, most))
     intercept, fitted = jax.tree.map(lambda field: field * of_y, (report.intercept, report.fitted))

@@ -6,6 +6,7 @@ platform alone. `stages` runs them, and a lane leaves the route once all its λ'
 
 from typing import Any, Literal, NamedTuple
 
+from sasvi_jax._inputs.limits import Until
 from sasvi_jax._path.rounds.sizes import LONG_BLOCK, PROBES, can_outgrow
 from sasvi_jax._path.sizes import MANY_LANES, fits_shared
 from sasvi_jax._problem.data import Data
@@ -17,6 +18,7 @@ from sasvi_jax._problem.problem import Problem
 _LONGEST_GROUP, _FEW_COLUMNS = 32, 400
 _FEW_CODES, _WIDE = 8, 1024  # with fewer lanes or columns, the copies of X do not pay
 _ROUNDS = {False: 3, True: 0.7}  # what a lane costs without a Gram matrix, and if it is a wide code
+_ROUNDS_OF_JUMPS = 12
 _ROWS_OF_GRAM = 60  # read for each λ in a round, with a read counted as several multiplications
 
 
@@ -30,10 +32,12 @@ class Workload(NamedTuple):
     max_features: int | None = None
     is_cpu: bool = True
     shares_design: bool = True
+    until: Until | None = None
+    is_hard: bool = False  # as in `Extras`
 
 
 class Stage(NamedTuple):
-    driver: Literal["gram", "rounds", "scan"]  # its folder
+    driver: Literal["gram", "rounds", "scan", "until"]  # its folder
     solver: str
     reads_gram: bool = False
     is_fallback: bool = False  # few lanes need it: it has one size, and only the fallback has it
@@ -52,6 +56,10 @@ def plan_route(problem: Problem, work: Workload) -> Route:
     penalty = problem.penalty
     if work.solver != "auto":
         return (Stage("scan", work.solver),)
+    if work.until is not None:
+        rounds = _rounds(problem.design, work)
+        reads_gram = work.shares_gram and gram_pays(problem, work.length, work.lanes, rounds)
+        return (Stage("until", "pivots", reads_gram),)
     suits_newton = isinstance(penalty, GroupPenalty) and penalty.own_bound() is None
     if not (penalty.is_l1 or (work.is_cpu and _suits_block_descent(problem, suits_newton))):
         return (Stage("scan", "newton" if suits_newton else "fista"),)
@@ -65,6 +73,8 @@ def plan_route(problem: Problem, work: Workload) -> Route:
 
 
 def _by_pivots(problem: Problem, work: Workload) -> Route:
+    if work.is_hard:
+        return (Stage("rounds", "pivots", is_fallback=True),)
     is_wide = _is_plain(problem) and _are_wide_codes(problem.design, work)
     if not (work.shares_gram and gram_pays(problem, work.length, work.lanes, _ROUNDS[is_wide])):
         by_rounds = Stage("rounds", "pivots", is_fallback=is_wide)
@@ -76,6 +86,13 @@ def _by_pivots(problem: Problem, work: Workload) -> Route:
     # accelerator for room.
     is_rare = problem.dtype == "float64" or (work.length == 1 and work.is_cpu)
     return Stage("gram", "pivots", True), Stage("rounds", "pivots", True, is_fallback=is_rare)
+
+
+def _rounds(design: Design, work: Workload) -> float:
+    """What a lane costs without a Gram matrix."""
+    if work.until is None:
+        return _ROUNDS[_are_wide_codes(design, work)]
+    return _ROUNDS_OF_JUMPS + (work.until.max_features or 0)
 
 
 def _are_wide_codes(design: Design, work: Workload) -> bool:
@@ -113,7 +130,7 @@ def builds_gram_ahead(data: Data, work: Workload) -> bool:
     is_plain = type(model.loss) is SquaredLoss and model.groups is None and work.solver == "auto"
     if not (is_plain and work.shares_gram and design.dense is not None):
         return False
-    rounds = _ROUNDS[_are_wide_codes(design, work)]
+    rounds = _rounds(design, work)
     return design.gram is None and gram_saves_work(
         design.shape, design.dtype, work.length, work.lanes, rounds
     )

@@ -1,5 +1,6 @@
 """Where the engine writes its answers."""
 
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,23 @@ from sasvi_jax._problem.iterate import Iterate
 _PLACES_PER_TRIP = 128
 
 
+class Cause(IntEnum):
+    """What ended the path of `lasso_until`."""
+
+    END = 0  # it has no more knots, and every limit holds
+    UNREACHED = 1  # the same, but the residual is too large
+    MIN_LAMBDA = 2
+    RESIDUAL = 3
+    L1_NORM = 4
+    ENTRY = 5  # of a feature too many, or of the first if zero meets a limit
+
+
+class Stop(NamedTuple):
+    lam: Float[Array, "..."]
+    cause: Int[Array, "..."]
+    entering: Int[Array, "..."]  # the feature of an `ENTRY`
+
+
 class Report(NamedTuple):
     """All but the coefficients, for one λ or along leading axes."""
 
@@ -27,6 +45,7 @@ class Report(NamedTuple):
     n_selected: Int[Array, "..."] | None
     # As `worst_miss`, and infinite in doubt. A solver that stops at the gap has none.
     miss: Float[Array, "..."] | None
+    stop: Stop | None = None
 
 
 class Solution(NamedTuple):
@@ -120,6 +139,7 @@ def blank_solution(inputs: PathInputs) -> Solution:
             counts,
             None if inputs.end is None else counts,
             floats if inputs.seeks_solution else None,
+            None if inputs.until is None else Stop(floats, counts, counts),
         ),
     )
 
@@ -127,6 +147,11 @@ def blank_solution(inputs: PathInputs) -> Solution:
 def blank_attempt(inputs: PathInputs) -> Attempt:
     point = jnp.zeros_like(inputs.problem.norm) if inputs.extras.last_point else None
     return Attempt(blank_solution(inputs), point, jnp.zeros(inputs.lambdas.size, bool))
+
+
+def lambdas_of(rows: Solution, given: Float[Array, " L"]) -> Float[Array, " L"]:
+    """Those that were `given`, unless the path has found its own."""
+    return given if rows.report.stop is None else rows.report.stop.lam
 
 
 def dense_values(rows: Solution, width: int) -> Float[Array, "L p"]:

@@ -21,6 +21,7 @@ from sasvi_jax._path.scan.batch import scan_path
 from sasvi_jax._path.scan.survivors import by_fixed_steps
 from sasvi_jax._path.solution import Attempt, PartialPath, blank_attempt
 from sasvi_jax._path.stages import run_route
+from sasvi_jax._path.until.by_fits import finish_by_fits
 from sasvi_jax._problem.certificate.equalities import (
     has_penalised_equalities,
     with_equalities,
@@ -69,14 +70,22 @@ def widens(problem: Problem, request: Request) -> bool:
 
 
 def _by_whole_route(inputs: PathInputs) -> Attempt:
-    problem = with_equalities(inputs.problem, inputs.lambdas, inputs.settings.tol)
-    path = with_doubts(inputs, run_route(inputs._replace(problem=problem), is_whole=True))
+    if inputs.until is None:
+        problem = with_equalities(inputs.problem, inputs.lambdas, inputs.settings.tol)
+        path = run_route(inputs._replace(problem=problem), is_whole=True)
+    else:
+        path = run_route(inputs._replace(problem=with_unpenalised(inputs.problem)), is_whole=True)
+        rows = finish_by_fits(lambda one: _by_whole_route(one).solution, inputs, path.solution)
+        path = path._replace(solution=rows)
+    path = with_doubts(inputs, path)
     return Attempt(path.solution, path.point, jnp.zeros(inputs.lambdas.size, bool))
 
 
 def _is_hopeless(inputs: PathInputs) -> Bool[Array, ""]:
     """Whether it is plain beforehand that the lane needs the fallback."""
     problem, lambdas, n_needed = inputs.problem, inputs.lambdas, inputs.n_needed
+    if inputs.until is not None:
+        return jnp.bool_(False)
     least = lambdas[-1] if n_needed is None else entry(lambdas, n_needed - 1)
     if problem.dtype == jnp.float64:
         return has_penalised_equalities(problem, least, inputs.settings.tol)

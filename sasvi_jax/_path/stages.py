@@ -17,6 +17,7 @@ from sasvi_jax._path.scan.batch import scan_paths
 from sasvi_jax._path.scan.survivors import by_ista, by_newton
 from sasvi_jax._path.sharing import share_design, shares_gram
 from sasvi_jax._path.solution import PartialPath, last_point
+from sasvi_jax._path.until.batch import solve_until
 
 
 def run_route(inputs: PathInputs, is_whole: bool) -> PartialPath:
@@ -29,9 +30,14 @@ def _plan(is_whole: bool, batch: Batch[PathInputs]) -> PartialPath:
     settings, length = inputs.settings, inputs.lambdas.size
     is_shared = shares_gram(batch.part(lambda lane: lane.problem))
     work = Workload(settings.solver, length, batch.size, is_shared, settings.max_features)
-    work = work._replace(shares_design=batch.shares(lambda lane: lane.problem.design))
+    work = work._replace(
+        shares_design=batch.shares(lambda lane: lane.problem.design),
+        until=inputs.until,
+        is_hard=inputs.extras.is_hard,
+    )
     routes = {cpu: plan_route(inputs.problem, work._replace(is_cpu=cpu)) for cpu in (True, False)}
     is_alike = routes[True] == routes[False] and not routes[True][0].reads_gram
+    is_alike &= inputs.until is None
     one_trace = batch.size == 1 and is_alike
     run = partial(_run_stages, routes, is_whole)
     return on_backend(run, batch, only_cpu=settings.target.only_cpu, one_trace=one_trace)
@@ -49,6 +55,8 @@ def _run_stages(
         with_gram=any(stage.reads_gram for stage in stages),
         must_transpose=Stage("gram", "pivots") in stages,
     )
+    if route[0].driver == "until":
+        return solve_until(shared, backend)
     for number, stage in enumerate(stages):
         following = next((later.solver for later in route[number + 1 :]), None)
         path = _run_stage(stage, following, shared, backend, path)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -11,6 +12,7 @@ from sasvi_jax._lanes.slots import Index, WholeArrays
 from sasvi_jax._problem.dense import as_dense
 from sasvi_jax._problem.loss import Scalar, Vector
 from sasvi_jax._problem.problem import Problem
+from sasvi_jax._problem.sums import ROUGH
 
 
 def overlaps_with(
@@ -23,6 +25,12 @@ def overlaps_with(
     size = jnp.int32(features.size)
     columns = slot_ops.fill(blank, lambda row: column(problem, entry(features, row)), size)
     return lambda feature: dot(columns, _weighted(problem, feature))
+
+
+def overlaps_of_all(problem: Problem, features: Int[Array, " c"]) -> Float[Array, "p c"]:
+    """G[:, features], by one product with any design."""
+    columns = jax.vmap(problem.loss.centred)(problem.design.columns(features))
+    return problem.rmatvec(columns, ROUGH).T
 
 
 def overlap_with(problem: Problem, feature: Index) -> Callable[[Index], Scalar]:

@@ -106,6 +106,7 @@ class Candidates(NamedTuple):
     conditions: Conditions
     inverse_norm: Float[Array, " c"]  # 0 for one that cannot enter, or is in the support
     ridge: Float[Array, " c"] | None
+    overlaps: Float[Array, "p c"] | None  # their columns of G, if the problem cannot supply them
 
 
 class _State(NamedTuple):
@@ -143,10 +144,11 @@ def pivot(
     The support is of no use if it gets stuck.
     """
     size, width, dtype = support.coef.size, problem.width, problem.dtype
-    conditions, overlaps_of = (
-        candidates.conditions,
-        overlaps_with(slot_ops, problem, candidates.features),
-    )
+    conditions = candidates.conditions
+    if candidates.overlaps is None:
+        overlaps_of = overlaps_with(slot_ops, problem, candidates.features)
+    else:
+        overlaps_of = partial(entry, candidates.overlaps)
 
     def violations(correlation: Array, urgency: Array) -> Float[Array, " c"]:
         dual_norm = correlation if conditions.positive else jnp.abs(correlation)

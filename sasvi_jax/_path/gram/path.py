@@ -30,7 +30,7 @@ from sasvi_jax._path.gram.round import (
 )
 from sasvi_jax._path.inputs import PathInputs
 from sasvi_jax._path.solution import Report, Solution
-from sasvi_jax._problem.iterate import evaluate_by_gram
+from sasvi_jax._problem.iterate import Iterate, evaluate_by_gram
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
@@ -46,6 +46,13 @@ class Start(NamedTuple):
     intercept: Scalar  # at β = 0
     limits: Limits
     support: Support
+
+
+class Certified(NamedTuple):
+    small: Problem  # on the support
+    point: Iterate
+    level: Scalar  # as the survey's, with its rounding
+    report: Report
 
 
 class _Round(NamedTuple):
@@ -86,12 +93,10 @@ def follow_path(
         first = _Round(support, last.survey, last.outside, zero, zero, no, no, is_stuck, 0 * lam)
         end = _solve(slot_ops, inputs, start, first, lam, is_trial=position < 0)
 
-        small = on_support(slot_ops, problem, end.support)
-        null = small.take(start.null, end.support.members)
-        point = evaluate_by_gram(small, end.support.coef, null, end.survey.inside)
-        level = end.survey.level + start.limits.error_level * point.error_scale
-        gap = whole_gap(inputs, start.limits, small, point, level, lam)
-        n_nonzero = small.total((point.coef != 0).astype(jnp.int32))
+        small, point, level, report = certify(
+            slot_ops, inputs, start, end.support, end.survey, end.inflation, lam
+        )
+        n_nonzero, null = report.n_nonzero, small.take(start.null, end.support.members)
         kept = jnp.int32(problem.width)
         if settings.rule != "none":
             anchor, following = (
@@ -101,19 +106,18 @@ def follow_path(
             outsiders = problem, end.outside, start.null - end.outside, level
             is_kept = keep_outsiders(small, anchor, *outsiders, following, settings.rule)
             kept = n_nonzero + count(is_kept & (end.outside != 0))
-        gap = jnp.where(end.is_stuck, jnp.inf, gap)
+        gap = jnp.where(end.is_stuck, jnp.inf, report.gap)
         n_kept = jnp.maximum(n_kept if is_path else kept, n_nonzero)
-        intercept = start.intercept
-        if small.mean is not None:
-            intercept -= small.total(small.mean * point.coef)
         n_selected = inputs.n_selected(small, jnp.where(end.is_stuck, 0, point.coef))
         # The next stage goes on from a point that has only run out of slots.
         is_outgrown = (support.used < most_used) & (end.support.used >= most_used)
         steps = jnp.where(end.is_stuck & ~is_outgrown, 0, end.steps)
-        miss = reported_miss(small, point.coef, lam, end.inflation)
-        report = Report(None, intercept, gap, n_kept, steps, n_nonzero, n_selected, miss)
-        out = write(out, entry(inputs.order, position), end.support, report)
-        is_over = inputs.must_stop(n_selected, position) | inputs.is_lost(miss) & (position >= 0)
+        report = report._replace(gap=gap, n_kept=n_kept, n_steps=steps, n_selected=n_selected)
+        out = write(slot_ops, out, entry(inputs.order, position), end.support, report)
+        assert report.miss is not None
+        is_over = inputs.must_stop(n_selected, position) | inputs.is_lost(report.miss) & (
+            position >= 0
+        )
         position = jnp.where(is_over, length, position + ~end.is_stuck)
         return position, end, kept, out
 
@@ -133,6 +137,36 @@ def follow_path(
     return end.support, out, jnp.maximum(position, 0)
 
 
+def certify(
+    slot_ops: WholeArrays,
+    inputs: PathInputs,
+    start: Start,
+    support: Support,
+    survey: Survey,
+    inflation: Scalar,
+    lam: Scalar,
+) -> Certified:
+    """The report has no steps yet, and keeps all features."""
+    small = on_support(slot_ops, inputs.problem, support)
+    null = small.take(start.null, support.members)
+    point = evaluate_by_gram(small, support.coef, null, survey.inside)
+    level = survey.level + start.limits.error_level * point.error_scale
+    intercept = start.intercept
+    if small.mean is not None:
+        intercept -= small.total(small.mean * point.coef)
+    report = Report(
+        fitted=None,
+        intercept=intercept,
+        gap=whole_gap(inputs, start.limits, small, point, level, lam),
+        n_kept=jnp.int32(inputs.problem.width),
+        n_steps=jnp.int32(0),
+        n_nonzero=small.total((point.coef != 0).astype(jnp.int32)),
+        n_selected=None,
+        miss=reported_miss(small, point.coef, lam, inflation),
+    )
+    return Certified(small, point, level, report)
+
+
 def _solve(
     slot_ops: WholeArrays,
     inputs: PathInputs,
@@ -142,13 +176,18 @@ def _solve(
     is_trial: Array,
 ) -> _Round:
     """Rounds at one λ, until every condition holds to well within the tolerance."""
+    problem = inputs.problem
 
     def one_round(state: _Round, is_going: IsGoing) -> _Round:
         was_surveyed = state.survey.level >= 0
         budget = if_going(is_going, steps_left(inputs, state.support, state.steps))
         given = state.support, state.survey, state.is_settled | ~was_surveyed
         support, steps, is_stuck, inflation = improve(slot_ops, inputs, *given, lam, budget)
-        survey, outside = _survey(slot_ops, inputs.problem, start, support, lam)
+        assert problem.gram is not None
+        correlation = slot_ops.subtract_rows(
+            start.null, problem.gram, support.members, support.coef, support.used
+        )
+        survey, outside = survey_of(slot_ops, problem, start.limits, support, correlation, lam)
         is_settled = members_are_settled(slot_ops, inputs, support, survey, lam)
         is_solved = is_settled & (
             outsiders_are_settled(inputs, start.limits, survey, lam)
@@ -165,17 +204,27 @@ def _solve(
     )
 
 
-def _survey(
-    slot_ops: WholeArrays, problem: Problem, start: Start, support: Support, lam: Scalar
-) -> tuple[Survey, Features]:
-    assert problem.gram is not None
+def split_off_members(
+    slot_ops: WholeArrays, support: Support, values: Features
+) -> tuple[Slots, Features]:
+    """The members' values, and all values with 0 for the members."""
     members, used = support.members, support.used
-    correlation = slot_ops.subtract_rows(start.null, problem.gram, members, support.coef, used)
-    inside = InSlots(slot_ops=slot_ops, used=used).take(correlation, members)
+    inside = InSlots(slot_ops=slot_ops, used=used).take(values, members)
     # Zeros that are made from `inside` let XLA write them in place.
-    outside = slot_ops.scatter(correlation, members, jnp.where(inside > jnp.inf, inside, 0), used)
+    return inside, slot_ops.scatter(values, members, jnp.where(inside > jnp.inf, inside, 0), used)
+
+
+def survey_of(
+    slot_ops: WholeArrays,
+    problem: Problem,
+    limits: Limits,
+    support: Support,
+    correlation: Features,
+    lam: Scalar,
+) -> tuple[Survey, Features]:
+    inside, outside = split_off_members(slot_ops, support, correlation)
     dual_norm, buckets = problem.penalty.dual_norm(outside), support.overlaps.shape[1]
-    candidates, level = strongest(slot_ops, start.limits, dual_norm, lam, buckets)
+    candidates, level = strongest(slot_ops, limits, dual_norm, lam, buckets)
     pull = jnp.where(candidates < problem.width, gather(outside, candidates), 0)
     return Survey(inside, candidates, pull, level), outside
 
@@ -183,20 +232,19 @@ def _survey(
 class Writer(NamedTuple):
     """Writes one solution into a lane's rows of the result."""
 
-    slot_ops: WholeArrays
     lane: tuple[Index, ...]  # where those rows are among others
 
-    def __call__(self, out: Solution, row: Index, support: Support, report: Report) -> Solution:
+    def __call__(
+        self, slot_ops: WholeArrays, out: Solution, row: Index, support: Support, report: Report
+    ) -> Solution:
         members, coef, used = support.members, support.coef, support.used
         values, indices = jnp.zeros_like(out.values, shape=out.values.shape[-1]), None
         if out.indices is None:
-            values = self.slot_ops.scatter(values, members, coef, used)
+            values = slot_ops.scatter(values, members, coef, used)
         else:
-            places = jnp.where(coef == 0, values.size, self._ranks(jnp.abs(coef), used))
-            indices = self.slot_ops.scatter(
-                jnp.zeros_like(values, jnp.int32), places, members, used
-            )
-            values = self.slot_ops.scatter(values, places, coef, used)
+            places = jnp.where(coef == 0, values.size, _ranks(slot_ops, jnp.abs(coef), used))
+            indices = slot_ops.scatter(jnp.zeros_like(values, jnp.int32), places, members, used)
+            values = slot_ops.scatter(values, places, coef, used)
 
         def place(whole: Array, part: Array) -> Array:
             part = part.reshape((1,) * (whole.ndim - part.ndim) + part.shape)
@@ -204,9 +252,10 @@ class Writer(NamedTuple):
 
         return jax.tree.map(place, out, Solution(values, indices, report))
 
-    def _ranks(self, sizes: Slots, used: Index) -> Int[Array, " s"]:
-        def is_ahead(row: Index) -> Int[Array, " s"]:
-            other, is_earlier = entry(sizes, row), row < lax.iota(jnp.int32, sizes.size)
-            return ((other > sizes) | ((other == sizes) & is_earlier)).astype(jnp.int32)
 
-        return self.slot_ops.total(is_ahead, sizes.size, used)
+def _ranks(slot_ops: WholeArrays, sizes: Slots, used: Index) -> Int[Array, " s"]:
+    def is_ahead(row: Index) -> Int[Array, " s"]:
+        other, is_earlier = entry(sizes, row), row < lax.iota(jnp.int32, sizes.size)
+        return ((other > sizes) | ((other == sizes) & is_earlier)).astype(jnp.int32)
+
+    return slot_ops.total(is_ahead, sizes.size, used)

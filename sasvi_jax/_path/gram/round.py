@@ -51,6 +51,8 @@ class Survey(NamedTuple):
     candidates: Int[Array, " c"]
     pull: Float[Array, " c"]  # their correlations, and 0 for one that is a member or padding
     level: Scalar  # no outsider violates its condition at a larger λ
+    noise: Scalar | None = None  # in the place of `likely_error`
+    overlaps: Float[Array, "p c"] | None = None  # as in `Candidates`
 
 
 def limits_of(problem: Problem) -> Limits:
@@ -97,7 +99,7 @@ def reported_miss(small: Problem, coef: Slots, lam: Scalar, inflation: Scalar) -
     return jnp.where(is_in_doubt(small, coef, lam, inflation), jnp.inf, 0 * lam)
 
 
-def steps_left(inputs: PathInputs, support: Support, steps: Index) -> Index:
+def steps_left(inputs: PathInputs, support: Support, steps: Index | int) -> Index:
     return jnp.minimum(inputs.settings.max_steps, _STEPS_PER_SLOT * support.coef.size) - steps
 
 
@@ -114,11 +116,11 @@ def improve(
     problem, penalty, features = inputs.problem, inputs.problem.penalty, survey.candidates
     inverse_norm = jnp.where(survey.pull == 0, 0, safe_divide(1, gather(problem.norm, features)))
     ridge = None if penalty.l2 is None else lam * gather(penalty.l2, features)
-    floor = likely_error(problem) * gather(problem.unit_error, features)
+    floor = _noise(problem, survey) * gather(problem.unit_error, features)
     if problem.dependence is not None:  # any other feature would only make the support dependent
         floor = jnp.where(gather(problem.is_needed, features), floor, jnp.inf)
     conditions = Conditions(gather(penalty.l1, features), leeway(inputs), floor, penalty.positive)
-    candidates = Candidates(features, survey.pull, conditions, inverse_norm, ridge)
+    candidates = Candidates(features, survey.pull, conditions, inverse_norm, ridge, survey.overlaps)
     misses = slot_ops.fill(
         survey.inside, lambda row: _miss(problem, support, survey, lam, row), support.used
     )
@@ -132,7 +134,7 @@ def members_are_settled(
     slot_ops: WholeArrays, inputs: PathInputs, support: Support, survey: Survey, lam: Scalar
 ) -> Bool[Array, ""]:
     """Whether they meet their conditions to well within the tolerance."""
-    problem, share, floor = inputs.problem, leeway(inputs) * lam, 4 * likely_error(inputs.problem)
+    problem, share, floor = inputs.problem, leeway(inputs) * lam, 4 * _noise(inputs.problem, survey)
 
     def margin(row: Index) -> Scalar:
         feature = entry(support.members, row)
@@ -141,6 +143,10 @@ def members_are_settled(
         return allowed - jnp.abs(_miss(problem, support, survey, lam, row))
 
     return slot_ops.least(margin, support.coef.size, support.used)[0] >= 0
+
+
+def _noise(problem: Problem, survey: Survey) -> Scalar:
+    return likely_error(problem) if survey.noise is None else survey.noise
 
 
 def _miss(problem: Problem, support: Support, survey: Survey, lam: Scalar, row: Index) -> Scalar:

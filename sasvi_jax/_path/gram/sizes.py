@@ -20,7 +20,10 @@ class GramSizes(NamedTuple):
     at_work: int  # without a Gram matrix, the lanes that share a round's product
 
 
-def gram_sizes(inputs: PathInputs, lanes: int, backend: Backend) -> GramSizes:
+def gram_sizes(
+    inputs: PathInputs, lanes: int, backend: Backend, room: int | None = None
+) -> GramSizes:
+    """`room` is the largest support, if the caller decides that."""
     problem, places = inputs.problem, inputs.settings.max_nonzero
     n, p = problem.design.shape
     largest = p if problem.penalty.l2 is not None else min(n, p)
@@ -28,9 +31,13 @@ def gram_sizes(inputs: PathInputs, lanes: int, backend: Backend) -> GramSizes:
         # There a pivot writes all slots of all lanes, so a large support is left to the next stage.
         largest = min(largest, places or TILE - 2)
     slots = min(TILE * -(-(largest + 2) // TILE), _MOST_SLOTS)
+    if room is not None:  # in an odd number of tiles
+        slots = TILE * (-(-(room + 2) // TILE) | 1)
     own = 2 * p + n + inputs.lambdas.size * (2 * places if places else p)
     entries = _CPU_WAVE_ENTRIES
-    if problem.gram is None:  # a lane that waits for its next round holds only its support
+    if (
+        problem.gram is None and inputs.until is None
+    ):  # a lane that waits for its next round holds only its support
         own, entries = 3 * slots + 2 * n + (2 * places if places else 0), 2 * entries
     elif not backend.has_kernels:
         own += 6 * p + 3 * slots * (slots + TILE)
