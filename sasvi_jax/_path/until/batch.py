@@ -57,7 +57,7 @@ def _sizes(inputs: PathInputs, lanes: int, backend: Backend) -> GramSizes:
     # No other solver follows the knots, so there must be room for all.
     free = _MOST_UNPENALISED if problem.penalty.may_have_unpenalised else 0
     room = min(*problem.design.shape, LARGEST_CAPACITY, until.max_features + SPARE_SLOTS + free)
-    return gram_sizes(inputs, lanes, backend, room)._replace(candidates=1)
+    return gram_sizes(inputs, lanes, backend, room)._replace(candidates=2)
 
 
 def _follow(

@@ -24,6 +24,7 @@ from sasvi_jax._problem.penalty import Features
 from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.gram_pivots import Slots, Support
 
+_SLOW = 3e-3  # of the rate at which its bound falls, for a correlation that nears it
 _MARGIN = {"float32": 1, "float64": 32}  # in likely errors, by which a stop stays above its knot
 
 
@@ -133,7 +134,8 @@ def first_entry(
     excess = penalty.dual_norm(outside) - lam * penalty.l1
     is_late, has_twin = excess > 4 * allowed, jnp.bool_(False)
     if lam.dtype == jnp.float32:
-        is_twin = (closing == jnp.inf) & (excess > -2 * allowed) & (outside != 0)
+        is_slow = (closing < _SLOW * penalty.l1) | (closing == jnp.inf)
+        is_twin = is_slow & (excess > -2 * allowed) & (outside != 0)
         has_twin = _highest(slot_ops, (is_twin & problem.is_needed).astype(lam.dtype))[1] > 0
     levels = jnp.maximum((height - 2 * allowed) / closing, jnp.where(is_late, lam, 0))
     feature, below = _highest(slot_ops, jnp.where(problem.is_needed, levels, 0))

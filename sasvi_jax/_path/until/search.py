@@ -107,8 +107,9 @@ def search(
             inside, outside = split_off_members(slot_ops, support, correlation)
             slope = split_off_members(slot_ops, support, slope)[1]
             entering = first_entry(slot_ops, inputs, outside, slope, lam, noise)
-            pull = entry(outside, entering.feature)
-            survey = Survey(inside, entering.feature[None], pull[None], entering.below)
+            # The second is padding. With a single candidate, XLA would decline the kernel.
+            pull = jnp.stack([entry(outside, entering.feature), none])
+            survey = Survey(inside, jnp.stack([entering.feature] * 2), pull, entering.below)
             is_clear = entering.below < lam
             first = Stop(entering.above, jnp.int32(Cause.ENTRY), entering.feature)
         survey = survey._replace(noise=noise)
