@@ -13,8 +13,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from sasvi_jax._derivative.cut_off import nan_tangent
-from sasvi_jax._derivative.linear import Linearisation, Unknowns, solve_linearised
+from sasvi_jax._derivative.linear import solve_linearised
 from sasvi_jax._derivative.stopping import stopping_equation
+from sasvi_jax._derivative.system import Linearisation, Unknowns
 from sasvi_jax._inputs.limits import Until
 from sasvi_jax._lanes.indexing import take
 from sasvi_jax._lanes.loops import varying_like
@@ -64,7 +65,8 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
     solution = found.solution
     is_widened = found.is_left.any() if widens(problem, request) else None
     lambdas = lambdas_of(solution, lambdas)
-    change_by = partial(change_of, solution, is_reduced, is_widened, (problem, lambdas))
+    found_at = solution.values, solution.indices, solution.report.fitted
+    change_by = partial(_change_of, *found_at, is_reduced, is_widened, (problem, lambdas))
     change, still = change_by(tangents[:2]), jax.tree.map(_zero_tangent, solution)
     is_cut = solution.report.n_nonzero > (settings.max_nonzero or problem.width)
     unless_cut = partial(nan_tangent, is_cut) if settings.max_nonzero else lambda x: x
@@ -90,8 +92,27 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
     return found._replace(solution=solution), zeros._replace(solution=tangent)
 
 
-def change_of(
-    solution: Solution,
+@jax.custom_jvp
+def at_minimum(problem: Problem, coef: Float[Array, " p"]) -> Float[Array, " p"]:
+    """`coef`, with the derivative that it has as the unpenalised fit on its support."""
+    return coef
+
+
+@partial(at_minimum.defjvp, symbolic_zeros=True)
+@jax.numpy_dtype_promotion("standard")
+def _at_minimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    problem, coef = primals[0], at_minimum(*primals)
+    is_reduced, none = bool(_moving(tangents[0].design)), jnp.zeros(1, coef.dtype)
+    is_widened = jnp.bool_(True) if coef.dtype == jnp.float32 else None
+    found_at = coef[None], None, problem.design.matvec(coef)[None]
+    given = (problem, none), (tangents[0], _no_tangent(none))
+    return coef, _change_of(*found_at, is_reduced, is_widened, *given).values[0]
+
+
+def _change_of(
+    values: Float[Array, "L k"],
+    indices: Int[Array, "L k"] | None,
+    fitted: Float[Array, "L n"] | None,
     is_reduced: bool,
     is_widened: Bool[Array, ""] | None,
     primals: tuple[Problem, Float[Array, " L"]],
@@ -99,7 +120,7 @@ def change_of(
 ) -> Change:
     """For these tangents of the problem and the λ's. Unless `is_reduced`, it needs Xβ."""
     problem, lambdas = primals
-    values, indices, fitted = solution.values, solution.indices, solution.report.fitted
+    stored, places = values, indices
     rows = jnp.arange(lambdas.size)[:, None]
     is_expanded = indices is not None and (is_reduced or not problem.penalty.is_l1)
     if is_expanded:
@@ -119,8 +140,8 @@ def change_of(
             (tangents[0].design, moved),
         )
     if is_expanded:
-        is_used = jnp.abs(jnp.sign(lax.stop_gradient(solution.values)))
-        moved = is_used * moved[rows, solution.indices]
+        is_used = jnp.abs(jnp.sign(lax.stop_gradient(stored)))
+        moved = is_used * moved[rows, places]
     _, intercept = sparse_jvp(
         lambda loss, fitted: jax.vmap(loss.intercept)(fitted),
         (problem.loss, fitted),

@@ -2,25 +2,33 @@
 
 One tableau follows the support along the path and preconditions conjugate gradients; for the
 Lasso it is exact. A feature that depends on the other active ones is held still, which leaves
-the derivative of the predictions right.
+the derivative of the predictions right. On a CPU, most problems at one λ go to `on_support`.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
+from sasvi_jax._derivative.on_support import solve_on_supports, suits_supports
+from sasvi_jax._derivative.system import (
+    Linearisation,
+    Operator,
+    System,
+    Unknowns,
+    curvature_at,
+    solve_row,
+)
 from sasvi_jax._lanes import loops
 from sasvi_jax._lanes.backend import Backend
 from sasvi_jax._lanes.batch import Batch
 from sasvi_jax._lanes.float64 import Platform, redo_if
 from sasvi_jax._lanes.indexing import count, entry, indices_of, put, row_of, take
 from sasvi_jax._lanes.platforms import on_backend
-from sasvi_jax._lanes.products import dot
 from sasvi_jax._lanes.scheduling import map_in_groups, over_lanes
 from sasvi_jax._path.rounds.sizes import union_capacities, working_set_bytes
 from sasvi_jax._path.route import gram_pays
@@ -38,29 +46,6 @@ from sasvi_jax._solver.tableau import (
     unit_gram,
     weighted_gram,
 )
-
-_MAX_ITERATIONS = 20_000
-
-
-class Unknowns(NamedTuple):
-    """Where X moves, the last two have been eliminated."""
-
-    coef: Float[Array, "L k"]
-    force: Float[Array, "L n"] | None  # minus the gradient of the loss
-    fitted: Float[Array, "L n"] | None
-
-
-class Linearisation(NamedTuple):
-    problem: Problem
-    lambdas: Float[Array, " L"]
-    active: Bool[Array, "L k"]
-    indices: Int[Array, "L k"] | None
-    fitted: Float[Array, "L n"] | None  # the squared loss does not need them
-    coef: Float[Array, "L k"] | None  # only a group penalty is curved
-
-
-System = tuple[Linearisation, Unknowns]
-Operator = Callable[[Array], Array]
 
 
 def solve_linearised(
@@ -88,34 +73,34 @@ def _plan_float64(platform: Platform, batch: Batch[System]) -> tuple[int, Callab
 
 
 def _solve_batch(batch: Batch[System]) -> Unknowns:
+    one_trace = batch.size == 1 and not suits_supports(batch)
+    return on_backend(_solve_lanes, batch, only_cpu=False, one_trace=one_trace)
+
+
+def _solve_lanes(backend: Backend, batch: Batch[System]) -> Unknowns:
     point, right_side = batch.lane(jnp.int32(0))
-    length = point.lambdas.size
-    batch = share_design(
-        batch,
+    problem, length = point.problem, point.lambdas.size
+    share = partial(
+        share_design,
         get=lambda system: system[0].problem,
         put=lambda system, problem: (system[0]._replace(problem=problem), system[1]),
-        with_gram=length == 1 and gram_pays(point.problem, length, batch.size, rounds=1),
-        needs_columns=right_side.force is not None,
     )
-    if point.problem.penalty.is_l1:
-        sizes = union_capacities(point.problem, length, batch.size)
-    elif isinstance(point.problem.penalty, GroupPenalty):
-        sizes = newton_capacities(point.problem)[::-2][::-1]
+    if backend.has_kernels and suits_supports(batch):
+        return solve_on_supports(share(batch, with_gram=False, must_transpose=True))
+    with_gram = length == 1 and gram_pays(problem, length, batch.size, rounds=1)
+    batch = share(batch, with_gram=with_gram, needs_columns=right_side.force is not None)
+    if problem.penalty.is_l1:
+        sizes = union_capacities(problem, length, batch.size)
+    elif isinstance(problem.penalty, GroupPenalty):
+        sizes = newton_capacities(problem)[::-2][::-1]
     else:
         sizes = ()
 
-    return on_backend(
-        partial(_solve_lanes, sizes), batch, only_cpu=False, one_trace=batch.size == 1
-    )
-
-
-def _solve_lanes(sizes: tuple[int, ...], backend: Backend, batch: Batch[System]) -> Unknowns:
     def one_lane(index: Array) -> Unknowns:
         return _solve_lane(sizes, backend, *batch.lane(index))
 
     if backend.is_cpu:
         return lax.map(one_lane, jnp.arange(batch.size, dtype=jnp.int32))
-    problem = batch.lane(jnp.int32(0))[0].problem
     is_shared = batch.shares(lambda system: system[0].problem.design)
     own = 4 * problem.width + (0 if is_shared else problem.design.entries)
     return map_in_groups(
@@ -150,7 +135,7 @@ def _on_union(
     loss, l2 = problem.loss, problem.penalty.l2
     middle = jnp.argsort(point.lambdas)[point.lambdas.size // 2]
     if whole is None:
-        curvature = jnp.maximum(_curvature(point, middle), epsilon(problem.dtype) * loss.metric)
+        curvature = jnp.maximum(curvature_at(point, middle), epsilon(problem.dtype) * loss.metric)
         gram = weighted_gram(problem.features, curvature, loss.fit_intercept)
     else:
         gram = whole.at[members[:, None], members[None]].get(mode="clip")
@@ -219,13 +204,6 @@ def _on_all(point: Linearisation, right_side: Unknowns, _union: Array | None = N
     return _along_path(problem, None, precondition, None, point, right_side)
 
 
-def _curvature(point: Linearisation, row: Array) -> Float[Array, " n"]:
-    loss = point.problem.loss
-    if point.fitted is None:
-        return loss.weight
-    return loss.curvature(loss.predictor(entry(point.fitted, row)))
-
-
 def _along_path(
     problem: Problem,
     gram: Float[Array, "k k"] | None,
@@ -234,72 +212,22 @@ def _along_path(
     point: Linearisation,
     right_side: Unknowns,
 ) -> Unknowns:
-    """With `gram`, the problem holds no columns."""
-    loss, design, l2 = problem.loss, problem.design, problem.penalty.l2
     order = jnp.argsort(point.lambdas, descending=True).astype(jnp.int32)
 
-    def solve_row(position: Array, carry: tuple[Any, Unknowns]) -> tuple[Any, Unknowns]:
+    def next_row(position: Array, carry: tuple[Any, Unknowns]) -> tuple[Any, Unknowns]:
         (state, answer), row = carry, entry(order, position)
         given, active = row_of((right_side, point.active), row)
-        target = -given.coef
         if point.indices is not None:
             places = jnp.where(active, entry(point.indices, row), problem.width)
-            target = problem.spread(target, places)
+            given = given._replace(coef=problem.spread(given.coef, places))
             active = jnp.zeros(problem.width, bool).at[places].set(True, mode="drop")
         state, free, inverse = precondition(state, active, row)
-        curvature = _curvature(point, row)
-
-        def resist(shift: Array) -> Array:
-            return curvature * loss.centred(shift, curvature)
-
-        def hessian(direction: Array) -> Array:
-            if gram is None:
-                image = design.rmatvec(resist(design.matvec(direction)))
-            else:
-                image = dot(direction, gram)
-            image = image if l2 is None else image + entry(point.lambdas, row) * l2 * direction
-            if point.coef is not None:
-                second_order = jax.jvp(
-                    problem.penalty.gradient, (entry(point.coef, row),), (direction,)
-                )[1]
-                image += entry(point.lambdas, row) * second_order
-            return jnp.where(free, image, 0)
-
-        if given.force is not None and given.fitted is not None:
-            target += design.rmatvec(resist(given.force) - given.fitted)
-        coef = _conjugate_gradients(hessian, inverse, jnp.where(free, target, 0))
-        solved = Unknowns(coef if point.indices is None else take(coef, places), None, None)
-        if given.force is not None and given.fitted is not None:
-            fitted = design.matvec(coef) - given.force
-            solved = solved._replace(force=-resist(fitted) - given.fitted, fitted=fitted)
+        solved = solve_row(problem, gram, point, row, given, free, inverse)
+        if point.indices is not None:
+            solved = solved._replace(coef=take(solved.coef, places))
         return state, jax.tree.map(lambda whole, part: put(whole, row, part), answer, solved)
 
     start = state, jax.tree.map(jnp.zeros_like, right_side)
     if order.size == 1:
-        return solve_row(jnp.int32(0), start)[1]
-    return loops.fori_loop(0, order.size, solve_row, start)[1]
-
-
-def _conjugate_gradients(hessian: Operator, inverse: Operator, target: Array) -> Array:
-    # JAX's own version is differentiated implicitly, which doubles what is traced and compiled.
-    size = jnp.max(jnp.abs(target))  # scaled away, or squares could underflow in float32
-    target = safe_divide(target, size)
-    scaled = inverse(target)
-    start = dot(target, scaled)
-    enough = start * epsilon(target.dtype) ** 1.5
-
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        answer, left, direction, error, iterations = state
-        image = hessian(direction)
-        second_order = dot(direction, image)
-        step = jnp.where(second_order > 0, error / second_order, 0)
-        left -= step * image
-        scaled = inverse(left)
-        new_error = jnp.where(second_order > 0, dot(left, scaled), 0)
-        following = scaled + new_error / error * direction
-        return answer + step * direction, left, following, new_error, iterations + 1
-
-    state: Any = (jnp.zeros_like(target), target, scaled, start, jnp.int32(0))
-    limit = min(4 * target.size + 20, _MAX_ITERATIONS)
-    answer = loops.while_loop(lambda s: (s[3] > enough) & (s[4] < limit), iterate, state)[0]
-    return size * answer + 0 * start  # a NaN in the target must not be lost with the loop
+        return next_row(jnp.int32(0), start)[1]
+    return loops.fori_loop(0, order.size, next_row, start)[1]

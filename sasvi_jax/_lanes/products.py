@@ -22,6 +22,7 @@ Axes = tuple[int, ...]
 Dimensions = tuple[tuple[Axes, Axes], tuple[Axes, Axes]]  # as in `lax.dot_general`
 
 PRODUCT = Primitive("product")
+_FOLDS = 8
 
 
 def contract(left: Array, right: Array, left_axis: int, right_axis: int, stacked: int = 0) -> Array:
@@ -41,6 +42,13 @@ def dot(left: Array, right: Array) -> Array:
 def dot_rows(left: Array, right: Array) -> Array:
     """`left @ right.T`, without the transpose."""
     return contract(left, right, -1, 1)
+
+
+def folded_dot(left: Array, right: Array) -> Array:
+    """Of two vectors. Within a kernel, one running sum would wait for each of its additions."""
+    terms, width = left * right, left.size // (_FOLDS * 16) * 16
+    parts = [terms[fold * width : (fold + 1) * width] for fold in range(_FOLDS)]
+    return sum(parts[1:], parts[0]).sum() + terms[_FOLDS * width :].sum()
 
 
 def _on_accelerator(left: Array, right: Array, dimensions: Dimensions) -> Array:

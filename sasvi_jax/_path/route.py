@@ -98,8 +98,8 @@ def _rounds(design: Design, work: Workload) -> float:
 def _are_wide_codes(design: Design, work: Workload) -> bool:
     """Whether the Gram solver can do without its matrix, by surveys in float32."""
     are_codes = work.length == 1 and work.lanes >= _FEW_CODES and work.shares_design
-    is_wide = design.shape[1] >= _WIDE and fits_shared(design.entries, design.dtype)
-    return work.is_cpu and are_codes and is_wide
+    is_wide = design.shape[1] >= _WIDE or not work.shares_gram
+    return work.is_cpu and are_codes and is_wide and fits_shared(design.entries, design.dtype)
 
 
 def _is_plain(problem: Problem) -> bool:

@@ -30,6 +30,11 @@ def widened(tree: Tree) -> Tree:
     return jax.tree.map(widen, tree, is_leaf=lambda x: isinstance(x, DenseDesign) or is_design(x))
 
 
+def with_columns(design: DenseDesign) -> "WidenedDesign":
+    """Of any size, with a transpose in float32, which is dropped if nothing reads it."""
+    return WidenedDesign(design.matrix, design.matrix.T, root_scale=jnp.float64(1))
+
+
 class WidenedDesign(DenseDesign):
     """`matrix` is in float32, and `scaled` converts what is read of it."""
 

@@ -6,27 +6,23 @@ from typing import Any, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from sasvi_jax._fit.diagnosis import report_refit
 from sasvi_jax._fit.result import CompactResult, PathResult, Status, status_to_heed, with_model
-from sasvi_jax._fit.run import fit
 from sasvi_jax._inputs.arrays import require, shaped_array
 from sasvi_jax._inputs.cost import checked_cost
 from sasvi_jax._inputs.data import check_data
 from sasvi_jax._inputs.fitted import DEFAULT_LOSS, as_fitted, changed_model
 from sasvi_jax._inputs.options import LossName, ModelOptions
-from sasvi_jax._inputs.settings import Settings, check_settings
+from sasvi_jax._inputs.settings import check_settings
 from sasvi_jax._path.solution import compact
-from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
-from sasvi_jax._problem.iterate import evaluate
-from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import epsilon
+from sasvi_jax._problem.loss import Scalar, SquaredLoss
 from sasvi_jax._problem.penalty import L1Penalty
 from sasvi_jax._runtime.batched.cost import is_planning, planned_fit
 from sasvi_jax._runtime.program import program
+from sasvi_jax._selection.unpenalised import Minimum, unpenalised_fit
 
 Result = TypeVar("Result", PathResult, CompactResult)
 _ROW_ARRAYS = "sample_weight", "offset"
@@ -81,11 +77,10 @@ def refit(
     gamma = shaped_array("gamma", gamma, (), data.y.dtype)
     require("gamma", gamma, lambda share: 0 <= share <= 1, "lie in [0, 1]")
     status_to_heed(result)
-    settings = check_settings(data, rule="none")
-    cost = checked_cost(data, result.lambdas.size, settings)
+    cost = checked_cost(data, result.lambdas.size, check_settings(data))
     if is_planning(arguments := (data, result, gamma)):
         return planned_fit(cost, result, arguments)
-    relaxed = _refit(_without_penalty(data), with_model(result, None), gamma, settings)
+    relaxed = _refit(_without_penalty(data), with_model(result, None), gamma)
     report_refit(data, relaxed.status, result.status, stacklevel=2)
     if result.model is None:
         return relaxed
@@ -100,18 +95,19 @@ def _without_penalty(data: Data) -> Data:
         penalty_weight=None,
         l1_ratio=None,
         penalty=L1Penalty(),
-        may_have_unpenalised=True,
+        standardize=False,
+        may_have_unpenalised=False,
     )
-    return data._replace(model=model)
+    return Data(data.design.without_gram(), data.y, model)
 
 
 @program
-def _refit(data: Data, result: Any, gamma: Scalar, settings: Settings) -> Any:
+def _refit(data: Data, result: Any, gamma: Scalar) -> Any:
     is_compact, is_single = isinstance(result, CompactResult), result.lambdas.ndim == 0
     rows = jax.tree.map(lambda field: field[None], result) if is_single else result
     coef = (rows.to_dense() if is_compact else rows.coef).astype(data.y.dtype)
     before = coef, rows.intercept.astype(coef.dtype), rows.status.astype(jnp.int32)
-    coef, intercept, status, n_steps = jax.vmap(partial(_relaxed, data, gamma, settings))(*before)
+    coef, intercept, status, n_steps = jax.vmap(partial(_relaxed, data, gamma))(*before)
     fields = {
         "intercept": intercept,
         "gap": jnp.full_like(rows.gap, jnp.nan),
@@ -128,10 +124,11 @@ def _refit(data: Data, result: Any, gamma: Scalar, settings: Settings) -> Any:
 
 
 def _relaxed(
-    data: Data, gamma: Scalar, settings: Settings, coef: Array, intercept: Array, status: Array
+    data: Data, gamma: Scalar, coef: Array, intercept: Array, status: Array
 ) -> tuple[Array, ...]:
     """One row's coefficients, intercept, status and steps, from those of the penalised fit."""
-    free, own = _unpenalised(data, lax.stop_gradient(coef), settings)
+    free = _unpenalised(data, coef)
+    own = free.status
     own = jnp.where((gamma == 1) & (own != Status.INVALID_INPUT.value), status, own)
     own = jnp.where((gamma >= 0) & (gamma <= 1), own, Status.INVALID_INPUT.value)
     return (
@@ -142,33 +139,14 @@ def _relaxed(
     )
 
 
-def _unpenalised(
-    data: Data, start: Float[Array, "p *T"], settings: Settings
-) -> tuple[PathResult, Int[Array, ""]]:
-    """The fit that excludes all features off the support, and whether it is a minimum."""
-    support = (start != 0).reshape(len(start), -1).any(axis=1)
-    weight = jnp.where(support, 0, start.dtype.type(jnp.inf))
-    data = data._replace(model=replace(data.model, penalty_weight=weight))
-    result = fit(data, jnp.ones((), start.dtype), replace(settings, warm_start=start.ravel()))
+def _unpenalised(data: Data, start: Float[Array, "p *T"]) -> Minimum:
+    if not data.model.loss.has_tasks:
+        return unpenalised_fit(data, start, start != 0)
 
-    # Dependent columns leave a minimum without a certificate, but its gradient shows it.
-    problem, units = build_problem(lax.stop_gradient(data))
-    point = evaluate(problem, units.coef_in(lax.stop_gradient(result.coef)).ravel())
-    slope = jnp.where(
-        point.coef == 0, problem.penalty.dual_norm(point.correlation), jnp.abs(point.correlation)
-    )
-    is_level = jnp.all(slope <= epsilon(start.dtype) ** 0.5 * problem.norm * problem.dual_radius)
-    status = jnp.where(
-        (result.status == Status.STALLED.value) & is_level, Status.CONVERGED.value, result.status
-    )
-    if problem.loss.is_quadratic:
-        return result, status
+    # Without the penalty, tasks have only their support in common.
+    def of_task(y: Array, own: Array) -> Minimum:
+        model = replace(data.model, loss=SquaredLoss())
+        return unpenalised_fit(Data(data.design, y, model), own, (start != 0).any(axis=1))
 
-    # Where no minimum exists, some rows end up fitted exactly, and the loss is flat in them.
-    assert point.predictor is not None
-    loss, tol = problem.loss, settings.tol
-    is_flat = jnp.any(
-        loss.curvature(point.predictor) < jnp.sqrt(tol) * loss.metric * loss.may_saturate
-    )
-    is_proved = result.converged & (point.loss > 2 * tol * problem.null_objective)
-    return result, jnp.where(is_flat & ~is_proved, Status.UNBOUNDED.value, status)
+    coef, intercept, status, n_steps = jax.vmap(of_task, 1)(data.y, start)
+    return Minimum(coef.T, intercept, status.max(), n_steps.max())

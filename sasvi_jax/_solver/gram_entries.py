@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from sasvi_jax._lanes.indexing import entry, gather
-from sasvi_jax._lanes.products import dot
+from sasvi_jax._lanes.products import dot, folded_dot
 from sasvi_jax._lanes.slots import Index, WholeArrays
 from sasvi_jax._problem.dense import as_dense
 from sasvi_jax._problem.loss import Scalar, Vector
@@ -38,7 +38,7 @@ def overlap_with(problem: Problem, feature: Index) -> Callable[[Index], Scalar]:
     if (gram := problem.gram) is not None:
         return lambda other: gather(gram, feature, other)
     own = _weighted(problem, feature)
-    return lambda other: dot(column(problem, other), own)
+    return lambda other: folded_dot(column(problem, other), own)
 
 
 def column(problem: Problem, feature: Index) -> Vector:
