@@ -37,14 +37,14 @@ def check_paths(
         return Accuracy(np.inf, 0)
     if not problem.case.standardize:
         gaps = logistic_gaps if problem.case.task == "logistic" else lasso_gaps
-        return _accuracy(_all_gaps(X, y, problem.lambdas, coef, gaps), coef)
+        return summarize(_all_gaps(X, y, problem.lambdas, coef, gaps), coef)
 
     # An intercept that is off by d adds n d² / 2 to the objective of the centred problem.
     assert intercept is not None
     X, means, scales = standardize(X)
     excess = (intercept - (y.mean() - coef @ means)) ** 2 / y.var()
     scaled = coef.multiply(scales).tocsr()
-    return _accuracy(_all_gaps(X, y - y.mean(), problem.lambdas, scaled, lasso_gaps) + excess, coef)
+    return summarize(_all_gaps(X, y - y.mean(), problem.lambdas, scaled, lasso_gaps) + excess, coef)
 
 
 def check_groups(problem: Problem, path: Iterable[Float[np.ndarray, "..."]]) -> Accuracy:
@@ -78,7 +78,7 @@ def check_poisson(
         y - residuals * (lambdas / np.maximum(lambdas, np.abs(residuals @ X).max(axis=1)))[:, None]
     )
     dual = special.entr(duals).sum(axis=1) - special.entr(y).sum()
-    return _accuracy((primal - dual) / special.kl_div(y, y.mean()).sum(), coef)
+    return summarize((primal - dual) / special.kl_div(y, y.mean()).sum(), coef)
 
 
 def check_cross_validation(
@@ -96,7 +96,7 @@ def check_cross_validation(
         loss = ((y[~train] - predict(X[~train], coef)) ** 2).mean(axis=1)
         if not np.abs(loss - reported).max() <= _LOSS_AGREEMENT * np.mean(y**2):
             raise ValueError(f"the losses reported for fold {fold} are not those of its solutions")
-        accuracies.append(_accuracy(lasso_gaps(X[train], y[train], lambdas, coef), coef))
+        accuracies.append(summarize(lasso_gaps(X[train], y[train], lambdas, coef), coef))
     return _worst(accuracies)
 
 
@@ -130,7 +130,7 @@ def _all_gaps(
     )
 
 
-def _accuracy(gaps: Float[np.ndarray, " solutions"], coef: Coefficients) -> Accuracy:
+def summarize(gaps: Float[np.ndarray, " solutions"], coef: Coefficients) -> Accuracy:
     worst_gap, support = gaps.max(), (coef != 0).sum(axis=1).max()
     return Accuracy(np.inf if np.isnan(worst_gap) else float(worst_gap), int(support))
 

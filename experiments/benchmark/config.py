@@ -10,19 +10,29 @@ from experiments.data import DataSpec
 from experiments.grid import Grid
 
 _FITS = ("path", "batch", "codes", "logistic")
+_OTHER_CODES = ("limited-codes", "masked-codes")
 _TASKS_OF_KEY = {
-    "responses": ("batch", "codes", "screening", "code-gradient", "batch-cross-validation"),
+    "responses": (
+        "batch",
+        "codes",
+        *_OTHER_CODES,
+        "screening",
+        "code-gradient",
+        "batch-cross-validation",
+    ),
     "subsamples": ("subsamples", "stability", "stars"),
-    "max_features": ("stability",),
+    "max_features": ("stability", "limited-codes"),
+    "residual_norm": ("limited-codes",),
+    "missing": ("masked-codes",),
     "group_sparsity": ("groups",),
     "fixed_steps": _FITS,
     "max_kept": _FITS,
-    "lam": ("codes", "code-gradient"),
+    "lam": ("codes", "masked-codes", "code-gradient"),
     "tasks": ("multitask",),
     "standardize": ("path",),
-    "dtype": (*_FITS, "code-gradient", "screening"),
+    "dtype": (*_FITS, *_OTHER_CODES, "code-gradient", "screening"),
     "solver": _FITS,
-    "max_nonzero": (*_FITS, "graph", "subsamples"),
+    "max_nonzero": (*_FITS, *_OTHER_CODES, "graph", "subsamples"),
 }
 
 
@@ -52,6 +62,8 @@ class Case(StrictModel):
     tasks: PositiveInt | None = None
     subsamples: PositiveInt = 200
     max_features: PositiveInt = 30
+    residual_norm: PositiveFloat | None = None  # the limit, in place of `max_features`
+    missing: float = Field(default=0.5, ge=0, lt=1)  # the share of each response's entries
     group_sparsity: float = Field(default=0.0, ge=0, lt=1)
     fixed_steps: PositiveInt | None = None
     max_kept: PositiveInt | None = None
@@ -83,6 +95,8 @@ class Case(StrictModel):
             raise ValueError("task 'multitask' needs tasks")
         if self.lam is None and self.task in _TASKS_OF_KEY["lam"]:
             raise ValueError(f"task {self.task!r} needs lam")
+        if self.residual_norm and self.max_features != Case.model_fields["max_features"].default:
+            raise ValueError("give residual_norm or max_features, not both")
         if (self.loop_responses or 0) > (self.responses or 0):
             raise ValueError("loop_responses must be at most responses")
         return self

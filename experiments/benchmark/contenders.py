@@ -6,6 +6,8 @@ Task = Literal[
     "path",
     "batch",
     "codes",
+    "limited-codes",
+    "masked-codes",
     "screening",
     "gradient",
     "code-gradient",
@@ -78,6 +80,7 @@ def _coder(function: str, package: str, *settings: str) -> Contender:
     return Contender(f"experiments.benchmark.peers.codes:{function}", package, settings=settings)
 
 
+_SPAMS_SETTINGS = ("own Gram", "own Gram, Cholesky", "NumPy's Gram", "NumPy's Gram, Cholesky")
 _ONE_RESPONSE = {
     OURS: _ours("on_device"),
     FROM_NUMPY: _ours("from_numpy"),
@@ -132,17 +135,16 @@ CONTENDERS: dict[Task, dict[str, Contender]] = {
     },
     "codes": {
         **_MANY_RESPONSES,
-        "spams": _coder(
-            "spams_lasso",
-            "spams",
-            "own Gram",
-            "own Gram, Cholesky",
-            "NumPy's Gram",
-            "NumPy's Gram, Cholesky",
-        ),
+        "spams": _coder("spams_lasso", "spams", *_SPAMS_SETTINGS),
+        "refit": Contender("experiments.benchmark.codes:refits", OURS),
         "our-sparse_encode": _ours("encode"),
         "sparse_encode": _coder("sparse_encode", "sklearn", "lasso_lars", "lasso_cd"),
     },
+    "limited-codes": {
+        **_job("codes:limited"),
+        "spams": _coder("spams_limited", "spams", *_SPAMS_SETTINGS),
+    },
+    "masked-codes": {**_job("codes:masked"), "spams": _coder("spams_masked", "spams")},
     "graph": {
         **_job("graphs:ours"),
         "pyhuge": Contender("experiments.benchmark.graphs:pyhuge", "pyhuge"),

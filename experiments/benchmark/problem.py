@@ -38,6 +38,11 @@ class Problem:
         rng, rows = np.random.default_rng(0), self.X.shape[0]
         return np.array([rng.permutation(rows) < rows // 2 for _ in range(self.case.subsamples)])
 
+    def masks(self) -> Bool[np.ndarray, "responses n"]:
+        """The entries that are observed. Each response has the same number, and at least one."""
+        rng, rows = np.random.default_rng(0), self.X.shape[0]
+        return np.array([rng.permutation(rows) >= int(self.case.missing * rows) for _ in self.y])
+
     def response(self, index: int) -> Self:
         return replace(self, y=self.y[index], lambdas=self.lambdas[index])
 
@@ -108,6 +113,8 @@ def build_problem(case: Case, directory: Path | None, seed: int) -> Problem:
     X, y = load_data(case.data, directory, seed, case.responses or case.tasks)
     if not isinstance(X, np.ndarray) and (case.standardize or case.lam):
         raise DataError(f"{case.name}: standardize and lam need a dense X")
+    if not isinstance(X, np.ndarray) and case.task == "limited-codes":
+        raise DataError(f"{case.name}: task {case.task!r} needs a dense X")
     folds = np.random.default_rng(seed).permutation(X.shape[0]) % case.folds
     validation = None
     if case.task == "gradient":

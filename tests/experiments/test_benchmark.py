@@ -45,7 +45,8 @@ goal = 1000
 
 
 KEYS_OF_TASK = {"batch": {"responses": 3}, "codes": {"responses": 3, "lam": 2.0}}
-KEYS_OF_TASK["code-gradient"] = KEYS_OF_TASK["codes"]
+KEYS_OF_TASK["code-gradient"] = KEYS_OF_TASK["masked-codes"] = KEYS_OF_TASK["codes"]
+KEYS_OF_TASK["limited-codes"] = {"responses": 3, "max_features": 4}
 KEYS_OF_TASK["screening"] = {"responses": 3}
 KEYS_OF_TASK["multitask"] = {"tasks": 3}
 KEYS_OF_TASK["graph"] = {"gap": 1e-2}

@@ -1,18 +1,52 @@
-"""Many responses at one λ. Each peer's Gram matrix is inside its time."""
+"""Many responses at one λ or one limit. Each peer's Gram matrix is inside its time."""
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
 from experiments.benchmark.accuracy import check_paths
+from experiments.benchmark.code_accuracy import check_limited, check_masked
 from experiments.benchmark.peers.loop import UNLIMITED
 from experiments.benchmark.problem import Problem, Solver
 from experiments.gaps import Coefficients
 
+_BOUNDED_ERROR = 1  # SPAMS's mode for the least ‖β‖₁ with ‖y − Xβ‖² ≤ lambda1
 _PENALIZED = 2  # SPAMS's mode for ½‖y − Xβ‖² + λ‖β‖₁
 _WARM_UP_ATOMS = 4
 
 
 def spams_lasso(problem: Problem, setting: str) -> Solver:
+    run = _spams_call(problem, setting, mode=_PENALIZED, lambda1=problem.case.lam)
+    return Solver(run, lambda codes: check_paths(problem, [codes]))
+
+
+def spams_limited(problem: Problem, setting: str) -> Solver:
+    case = problem.case
+    if case.residual_norm:
+        run = _spams_call(problem, setting, mode=_BOUNDED_ERROR, lambda1=case.residual_norm**2)
+    else:
+        run = _spams_call(problem, setting, mode=_PENALIZED, lambda1=0.0, L=case.max_features)
+    return Solver(run, partial(check_limited, problem))
+
+
+def spams_masked(problem: Problem) -> Solver:
+    import spams
+
+    X, Y, masks = np.asfortranarray(problem.X), problem.y, problem.masks()
+    # `lassoMask` multiplies its λ by the share of the entries that are observed.
+    lam = float(problem.case.lam / masks.mean())
+
+    def run() -> Coefficients:
+        return spams.lassoMask(
+            Y.T, X, masks.T, lambda1=lam, lambda2=0.0, mode=_PENALIZED, numThreads=problem.cores
+        ).T
+
+    return Solver(run, partial(check_masked, problem))
+
+
+def _spams_call(problem: Problem, setting: str, **goal: float | None) -> Callable[[], Coefficients]:
     import spams
 
     X, Y = np.asfortranarray(problem.X), np.atleast_2d(problem.y)
@@ -23,14 +57,13 @@ def spams_lasso(problem: Problem, setting: str) -> Solver:
         return spams.lasso(
             Y.T,
             **design,
-            lambda1=problem.case.lam,
+            **goal,
             lambda2=0.0,
-            mode=_PENALIZED,
             cholesky="Cholesky" in setting,
             numThreads=problem.cores,
         ).T
 
-    return Solver(run, lambda codes: check_paths(problem, [codes]))
+    return run
 
 
 def sparse_encode(problem: Problem, setting: str) -> Solver:
