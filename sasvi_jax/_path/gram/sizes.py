@@ -44,7 +44,8 @@ def gram_sizes(
         entries = backend.memory // problem.dtype.itemsize
     waves = -(-lanes // max(min(entries // own, ACCELERATOR_LANES), 1))
     wave = -(-lanes // waves)
-    has_cheap_surveys = backend.is_cpu and problem.gram is not None and p <= _FEW_COLUMNS
-    candidates = TILE // 2 if has_cheap_surveys else TILE
+    candidates = TILE
+    if backend.is_cpu and p <= _FEW_COLUMNS:
+        candidates = TILE // 4 if problem.gram is None and 2 * p <= _FEW_COLUMNS else TILE // 2
     at_work = min(_AT_WORK, wave, max(2 * _CPU_WAVE_ENTRIES // p, 8))
     return GramSizes(slots, candidates, wave, at_work)

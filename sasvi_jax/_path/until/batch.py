@@ -52,8 +52,7 @@ def _sizes(inputs: PathInputs, lanes: int, backend: Backend) -> GramSizes:
     problem, until = inputs.problem, inputs.until
     assert until is not None
     if until.max_features is None:
-        sizes = gram_sizes(inputs, lanes, backend)
-        return sizes if problem.gram is not None else sizes._replace(candidates=TILE // 2)
+        return gram_sizes(inputs, lanes, backend)
     # No other solver follows the knots, so there must be room for all.
     free = _MOST_UNPENALISED if problem.penalty.may_have_unpenalised else 0
     room = min(*problem.design.shape, LARGEST_CAPACITY, until.max_features + SPARE_SLOTS + free)
