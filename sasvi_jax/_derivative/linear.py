@@ -72,6 +72,7 @@ def _plan_float64(platform: Platform, batch: Batch[System]) -> tuple[int, Callab
     return platform.wave(batch.size, 8 * entries), solve
 
 
+@jax.jit  # a linear solve asks for it again when it is transposed
 def _solve_batch(batch: Batch[System]) -> Unknowns:
     one_trace = batch.size == 1 and not suits_supports(batch)
     return on_backend(_solve_lanes, batch, only_cpu=False, one_trace=one_trace)
