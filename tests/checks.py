@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import reference
 import sasvi_jax as sj
+from experiments.benchmark.trips import with_ticks
 
 TOLERANCE = {"float64": 1e-8, "float32": 1e-4}  # the default `tol`
 
@@ -18,6 +19,11 @@ on_a_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="it is abou
 def slow(*values):
     """Parameters of a test that `make test` leaves out."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def on_accelerator(function):
+    """Runs, on the CPU, the branches that a GPU would take."""
+    return jax.jit(with_ticks(function, lambda: None))
 
 
 def assert_converged(result, tol=None):

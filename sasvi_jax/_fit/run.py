@@ -45,7 +45,7 @@ def run_fit(
 
 def fit(
     data: Data,
-    lambdas: Float[Array, "*L"] | None,
+    lambdas: Float[Any, "*L"] | None,
     settings: Settings,
     shards: Shards = Shards(),  # noqa: B008
     until: Until | None = None,

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -111,7 +112,7 @@ def _finish(inputs: PathInputs, rows: Solution, _reached: Index) -> PartialPath:
     report = rows.report._replace(gap=gaps)
     if inputs.extras.fitted:
         report = report._replace(
-            fitted=inputs.problem.matvec(dense_values(rows, inputs.problem.width))
+            fitted=jax.vmap(inputs.problem.matvec)(dense_values(rows, inputs.problem.width))
         )
     rows = unless_invalid(inputs.valid, rows._replace(report=report))
     return PartialPath(rows, (~(rows.report.gap[0] > tol)).astype(jnp.int32))

@@ -127,7 +127,13 @@ def search(
             n_spare = (until.max_features or 0) - totals.n_selected
             is_solved |= n_spare <= -SPARE_SLOTS
             course, move = to_next_knot(
-                after_pivots(state.course, steps), lam, goal, line, entering, n_spare, is_solved
+                after_pivots(state.course, steps, inflation),
+                lam,
+                goal,
+                line,
+                entering,
+                n_spare,
+                is_solved,
             )
         # Where rounding blurs the limit, further moves without a pivot gain nothing.
         nearness = jnp.where(calm > IDLE_ROUNDS, _BLUR * lam, accuracy(lam))

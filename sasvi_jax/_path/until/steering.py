@@ -13,6 +13,7 @@ from sasvi_jax._lanes.indexing import choose
 from sasvi_jax._lanes.slots import TILE, Index
 from sasvi_jax._path.solution import Cause, Stop
 from sasvi_jax._path.until.line import Entry, Line, Totals
+from sasvi_jax._problem.certificate.optimality import HOPELESS_INFLATION
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.numerics import epsilon
 
@@ -60,9 +61,10 @@ def jump(
     return bracket, Move(goal._replace(lam=jnp.maximum(following, least)), is_aimed)
 
 
-def after_pivots(turn: Turn, steps: Index) -> Turn:
+def after_pivots(turn: Turn, steps: Index, inflation: Scalar) -> Turn:
     """If one feature has replaced another, both may have been active in between."""
-    return turn._replace(is_in_doubt=turn.is_in_doubt | turn.is_next & (steps > 1))
+    is_unsure = turn.is_next & (steps > 1) | (inflation > HOPELESS_INFLATION)
+    return turn._replace(is_in_doubt=turn.is_in_doubt | is_unsure)
 
 
 def to_next_knot(

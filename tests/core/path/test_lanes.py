@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import problems
 import reference
 import sasvi_jax as sj
-from checks import assert_certified, float64_of_shape, lane, temporary_bytes
+from checks import assert_certified, float64_of_shape, lane, on_accelerator, temporary_bytes
 from experiments.benchmark.trips import with_ticks
 from problems import N, P
 from sasvi_jax._problem.numerics import largest
@@ -29,11 +29,6 @@ def mixed_batch(length):
     grids = np.abs(Y @ X).max(axis=1)[:, None] * ratios[:, None] ** np.linspace(1, 0.1, length)
     Y[ZERO], Y[INVALID, 3] = 0, np.nan
     return X, Y, grids
-
-
-def on_accelerator(function):
-    """Runs, on the CPU, the branches that a GPU would take."""
-    return jax.jit(with_ticks(function, lambda: None))
 
 
 @pytest.mark.slow

@@ -6,11 +6,13 @@ from scipy import sparse
 
 import sasvi_jax as sj
 from routes import CASES, ROUTES, route_of
+from sasvi_jax._inputs.limits import Until
 from sasvi_jax._path.route import Workload
 
 GRAM = "gram by pivots, else rounds by pivots with the Gram matrix"
 WIDE = "gram by pivots without the Gram matrix, else rounds by pivots"
 CODES, PATH = Workload(lanes=1000), Workload(length=100)
+ATOMS = Until(None, None, None, max_features=8, resolution=1e-8)
 FOURS = np.arange(600) // 4
 
 
@@ -25,7 +27,9 @@ FOURS = np.arange(600) // 4
         ((50, 600), CODES, {"loss": "logistic"}, "rounds by pivots"),
         ((50, 600), CODES, {}, GRAM),
         ((50, 600), CODES._replace(is_cpu=False), {}, GRAM),
-        ((50, 600), CODES._replace(shares_gram=False), {}, "rounds by pivots"),
+        ((50, 600), CODES._replace(shares_gram=False), {}, WIDE),
+        ((50, 600), CODES._replace(until=ATOMS), {}, "until by pivots with the Gram matrix"),
+        ((50, 9000), Workload(until=ATOMS), {}, "until by pivots"),
         ((50, 9000), CODES, {}, WIDE),
         ((50, 9000), CODES._replace(lanes=2), {}, "rounds by pivots"),
         ((50, 9000), CODES._replace(is_cpu=False), {}, "rounds by pivots"),
