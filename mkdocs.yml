@@ -13,6 +13,7 @@ nav:
       - tutorial.md
       - choosing.md
       - api.md
+      - codes.md
       - jobs.md
       - migrating.md
       - tuning.md

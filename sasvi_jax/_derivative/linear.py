@@ -86,9 +86,9 @@ def _solve_lanes(backend: Backend, batch: Batch[System]) -> Unknowns:
         get=lambda system: system[0].problem,
         put=lambda system, problem: (system[0]._replace(problem=problem), system[1]),
     )
-    if backend.has_kernels and suits_supports(batch):
-        return solve_on_supports(share(batch, with_gram=False, must_transpose=True))
     with_gram = length == 1 and gram_pays(problem, length, batch.size, rounds=1)
+    if backend.has_kernels and suits_supports(batch):
+        return solve_on_supports(share(batch, with_gram=with_gram, must_transpose=True))
     batch = share(batch, with_gram=with_gram, needs_columns=right_side.force is not None)
     if problem.penalty.is_l1:
         sizes = union_capacities(problem, length, batch.size)

@@ -28,7 +28,7 @@ from sasvi_jax._solver.gram_pivots import Slots
 from sasvi_jax._solver.tableau import smallest_pivot
 
 _LARGEST_SUPPORT = 1024  # above it, matrix products repay their sizes
-_CHEAP_COPY = 2**21
+_CHEAP_COPY, _FEW_FEATURES = 2**21, 512  # so small an X serves even one lane
 
 
 class _Factor(NamedTuple):
@@ -64,7 +64,8 @@ def suits_supports(batch: Batch[System]) -> bool:
     problem, design = point.problem, point.problem.design.dense
     if design is None or point.lambdas.size > 1 or not problem.penalty.is_l1:
         return False
-    is_cheap = design.entries <= _CHEAP_COPY or transposing_pays(design, batch.size)
+    is_small = design.entries <= _CHEAP_COPY and _largest_support(point) <= _FEW_FEATURES
+    is_cheap = is_small or transposing_pays(design, batch.size)
     is_shared = batch.shares(lambda system: system[0].problem.design)
     has_columns = is_cheap and is_shared and fits_shared(design.entries, problem.dtype)
     return has_columns and _largest_support(point) <= _LARGEST_SUPPORT
@@ -137,12 +138,14 @@ def _factorise(point: Linearisation, scratch: Float[Array, "s s"]) -> _Factor:
         place = entry(queue, number)
         centred = loss.centred(column(problem, feature_at(place)), curvature)
         weighted = curvature * centred
-        new = _forward(
-            factor,
-            lambda slot: folded_dot(
-                column(problem, feature_at(entry(factor.places, slot))), weighted
-            ),
-        )
+
+        def overlap(slot: Index) -> Array:
+            other = feature_at(entry(factor.places, slot))
+            if problem.gram is not None:
+                return gather(problem.gram, feature_at(place), other)
+            return folded_dot(column(problem, other), weighted)
+
+        new = _forward(factor, overlap)
         square = folded_dot(centred, weighted)
         square += 0 if l2 is None else point.lambdas[0] * entry(l2, feature_at(place))
         rest = square - folded_dot(new, new)

@@ -75,8 +75,8 @@ def _by_whole_route(inputs: PathInputs) -> Attempt:
         path = run_route(inputs._replace(problem=problem), is_whole=True)
     else:
         path = run_route(inputs._replace(problem=with_unpenalised(inputs.problem)), is_whole=True)
-        rows = finish_by_fits(lambda one: _by_whole_route(one).solution, inputs, path.solution)
-        path = path._replace(solution=rows)
+        finish = partial(finish_by_fits, lambda one: _by_whole_route(one).solution)
+        path = path._replace(solution=on_own_devices(finish)(inputs, path.solution))
     path = with_doubts(inputs, path)
     return Attempt(path.solution, path.point, jnp.zeros(inputs.lambdas.size, bool))
 

@@ -22,7 +22,7 @@ from sasvi_jax._lanes.batch import Batch
 from sasvi_jax._lanes.float64 import Platform, redo_if
 from sasvi_jax._lanes.indexing import entry, put
 from sasvi_jax._lanes.products import dot
-from sasvi_jax._lanes.vmap_rules import max_over_lanes
+from sasvi_jax._lanes.vmap_rules import max_over_lanes, on_own_devices
 from sasvi_jax._problem.build import build_problem
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.iterate import residual
@@ -63,7 +63,7 @@ def unpenalised_fit(data: Data, start: Features, support: Bool[Array, " p"]) -> 
     """In the caller's units, with derivatives in `data`, which has no penalty."""
     lane, dtype = lax.stop_gradient((data, start, support)), start.dtype
     if dtype == jnp.float64:
-        found = _solve(dtype, *lane)
+        found = on_own_devices(partial(_solve, dtype))(*lane)
     else:
         blank = Minimum(jnp.zeros_like(start), jnp.zeros((), dtype), jnp.int32(0), jnp.int32(0))
         found = redo_if(jnp.bool_(True), _plan_float64, lane, blank, lambda own: own[0].design)

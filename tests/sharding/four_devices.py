@@ -183,6 +183,19 @@ def searches_of_sharded_lanes():
         np.testing.assert_allclose(loss, peer.mse_path_.mean(axis=1), rtol=1e-4)
 
 
+def limits_and_refits_of_sharded_lanes():
+    sharded = jax.device_put(Y[:4], NamedSharding(MESH, PartitionSpec("devices")))
+
+    def fit(y):
+        code = sj.lasso_until(X[:, :40], y, max_features=5)
+        return code, sj.refit(X[:, :40], y, code).coef
+
+    codes, refits = jax.device_get(jax.jit(jax.vmap(fit))(sharded))
+    for y, coef, unshrunk in zip(Y, codes.coef, refits, strict=False):
+        assert np.count_nonzero(coef) == 5
+        np.testing.assert_allclose(unshrunk, np.linalg.pinv(X[:, :40] * (coef != 0)) @ y, atol=1e-9)
+
+
 def route(name, dtype):
     case = CASES[name](dtype)
     for kind in (AxisType.Explicit, AxisType.Auto):

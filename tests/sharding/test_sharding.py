@@ -39,6 +39,7 @@ def on_four_devices():
         "auto_axes",
         "vmap_of_sharded_lanes",
         "searches_of_sharded_lanes",
+        "limits_and_refits_of_sharded_lanes",
         "models",
         "own_shard_map",
         "memory",

@@ -7,35 +7,33 @@ is solved, `steering` picks the next.
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from sasvi_jax._lanes.backend import Backend
-from sasvi_jax._lanes.indexing import choose, entry, gather
+from sasvi_jax._lanes.indexing import choose
 from sasvi_jax._lanes.lockstep import IsGoing, if_going
 from sasvi_jax._lanes.slots import Index, RowLoops, WholeArrays
-from sasvi_jax._path.gram.path import Start, split_off_members, survey_of
+from sasvi_jax._path.gram.path import Start
 from sasvi_jax._path.gram.round import (
     IDLE_ROUNDS,
     Survey,
     improve,
     members_are_settled,
-    outsiders_are_settled,
     steps_left,
 )
 from sasvi_jax._path.inputs import PathInputs
-from sasvi_jax._path.solution import Cause, Stop
+from sasvi_jax._path.solution import Stop
 from sasvi_jax._path.until.ends import Ends, last_stop
 from sasvi_jax._path.until.line import (
     Entry,
     Line,
     Totals,
-    first_entry,
     first_limit,
     line_of,
     totals_of,
 )
+from sasvi_jax._path.until.look import look_ahead
 from sasvi_jax._path.until.steering import (
     SPARE_SLOTS,
     Bracket,
@@ -47,16 +45,13 @@ from sasvi_jax._path.until.steering import (
     to_next_knot,
     within_path,
 )
-from sasvi_jax._problem.certificate.optimality import likely_error
-from sasvi_jax._problem.iterate import residual
 from sasvi_jax._problem.loss import Scalar
-from sasvi_jax._problem.numerics import epsilon, safe_divide
 from sasvi_jax._problem.penalty import Features
-from sasvi_jax._problem.problem import Problem
 from sasvi_jax._solver.gram_entries import overlaps_of_all
 from sasvi_jax._solver.gram_pivots import Pivoted, Support
 
-_MOST_CALM, _BLUR = 256, 1e-4
+_MOST_CALM = 256
+_BLUR = 1e-4  # of λ
 
 
 class Search(NamedTuple):
@@ -89,63 +84,44 @@ def search(
     assert until is not None
     zero, no, none = jnp.int32(0), jnp.bool_(False), jnp.zeros_like(ends.above)
 
-    # Invariant: no limit is met above `course`, and the members solve their own Lasso at λ.
+    # Invariant: the members solve their own Lasso at λ, and λ moves on only once no other violates.
     def one_round(state: Search, is_going: IsGoing) -> Search:
         lam = state.move.stop.lam
         (support, steps, is_stuck, inflation), line = _pivot(
             slot_ops, backend, inputs, state, is_going
         )
         idle, calm = (jnp.where(steps > 0, 0, x + 1) for x in (state.idle, state.calm))
-        noise = _noise(slot_ops, problem, support)
-        correlation, slope = _correlations(slot_ops, inputs, start.null, support, line)
-        if until.max_features is None:
-            survey, outside = survey_of(slot_ops, problem, start.limits, support, correlation, lam)
-            is_clear = outsiders_are_settled(inputs, start.limits, survey, lam)
-            is_clear |= (steps == 0) & state.is_settled
-            first = _first_to_enter(problem, survey)
-        else:
-            inside, outside = split_off_members(slot_ops, support, correlation)
-            slope = split_off_members(slot_ops, support, slope)[1]
-            entering = first_entry(slot_ops, inputs, outside, slope, lam, noise)
-            # The second is padding. With a single candidate, XLA would decline the kernel.
-            pull = jnp.stack([entry(outside, entering.feature), none])
-            survey = Survey(inside, jnp.stack([entering.feature] * 2), pull, entering.below)
-            is_clear = entering.below < lam
-            first = Stop(entering.above, jnp.int32(Cause.ENTRY), entering.feature)
-        survey = survey._replace(noise=noise)
-        is_settled = members_are_settled(slot_ops, inputs, support, survey, lam)
+        look = look_ahead(slot_ops, inputs, start, support, line, lam)
+        is_settled = members_are_settled(slot_ops, inputs, support, look.survey, lam)
+        is_clear = look.is_clear | (steps == 0) & state.is_settled & (look.entering is None)
         is_solved = is_settled & is_clear | (idle >= IDLE_ROUNDS)  # the gap has the last word
 
-        totals = totals_of(slot_ops, problem, support, line, start.null, survey.inside)
+        totals = totals_of(slot_ops, problem, support, line, start.null, look.survey.inside)
         last = last_stop(problem, until, ends, totals, lam)
-        goal = within_path(*first_limit(until, totals, lam), totals, first, last)
+        goal = within_path(*first_limit(until, totals, lam), totals, look.first, last)
         course: Bracket | Turn
         if isinstance(state.course, Bracket):
-            top = jnp.where(totals.n_selected == 0, jnp.minimum(first.lam, lam), lam)
+            top = jnp.where(totals.n_selected == 0, jnp.minimum(look.first.lam, lam), lam)
             course, move = jump(state.course, lam, goal, top, is_solved)
+            may_stop = is_solved
         else:
-            n_spare = (until.max_features or 0) - totals.n_selected
+            assert until.max_features is not None
+            assert look.entering is not None
+            n_spare = until.max_features - totals.n_selected
             is_solved |= n_spare <= -SPARE_SLOTS
-            course, move = to_next_knot(
-                after_pivots(state.course, steps, inflation),
-                lam,
-                goal,
-                line,
-                entering,
-                n_spare,
-                is_solved,
-            )
+            turn = after_pivots(state.course, steps, inflation)
+            course, move = to_next_knot(turn, lam, goal, line, look.entering, n_spare, is_solved)
+            may_stop = is_solved & (n_spare >= 0)
+
         # Where rounding blurs the limit, further moves without a pivot gain nothing.
         nearness = jnp.where(calm > IDLE_ROUNDS, _BLUR * lam, accuracy(lam))
         is_there = jnp.abs(move.stop.lam - lam) <= nearness
-        has_arrived = is_solved & state.move.is_aimed & move.is_aimed & is_there
-        if until.max_features is not None:
-            has_arrived &= n_spare >= 0
+        has_arrived = may_stop & state.move.is_aimed & move.is_aimed & is_there
         stays = has_arrived | ~is_solved
         return Search(
             support=support,
-            survey=survey,
-            outside=outside,
+            survey=look.survey,
+            outside=look.outside,
             totals=totals,
             move=choose(stays, state.move, move),
             course=course,
@@ -207,40 +183,3 @@ def _to_line(
 ) -> tuple[Pivoted, Line]:
     found = improve(slot_ops, inputs, support, survey, is_settled, lam, budget)
     return found, line_of(slot_ops, inputs.problem, found.support, lam)
-
-
-def _noise(slot_ops: WholeArrays, problem: Problem, support: Support) -> Scalar:
-    """As `likely_error`. No other solver follows float64, which must allow for a huge β itself."""
-    if problem.dtype == jnp.float32:
-        return likely_error(problem)
-
-    def term(row: Index) -> Scalar:
-        return jnp.abs(entry(support.coef, row)) * entry(problem.norm, entry(support.members, row))
-
-    size = slot_ops.total(term, support.coef.size, support.used)
-    return likely_error(problem) + 4 * epsilon(problem.dtype) / problem.rounding * size
-
-
-def _correlations(
-    slot_ops: WholeArrays, inputs: PathInputs, null: Features, support: Support, line: Line
-) -> tuple[Features, Features]:
-    """Xᵀy − Gβ, and its slope −Gd as λ falls."""
-    problem, loss, members = inputs.problem, inputs.problem.loss, support.members
-    if problem.gram is not None:
-        less = partial(
-            slot_ops.subtract_rows, matrix=problem.gram, indices=members, used=support.used
-        )
-        return less(null, weights=support.coef), less(0 * null, weights=line.direction)
-    fitted, shift = (
-        problem.matvec(problem.spread(x, members)) for x in (support.coef, line.direction)
-    )
-    r = residual(problem, loss.predictor(fitted))
-    return problem.rmatvec(r), -problem.rmatvec(loss.centred(shift))
-
-
-def _first_to_enter(problem: Problem, survey: Survey) -> Stop:
-    """It is at λ_max, if no penalised feature is active."""
-    l1 = gather(problem.penalty.l1, survey.candidates)
-    levels = safe_divide(problem.penalty.dual_norm(survey.pull), l1)
-    best = jax.lax.argmax(levels, 0, jnp.int32)
-    return Stop(entry(levels, best), jnp.int32(Cause.ENTRY), entry(survey.candidates, best))

@@ -53,6 +53,18 @@ def test_a_batch_of_codes_executes_fewer_operations_than_it_has_lanes(executed):
     assert 0 < operations < len(Y)
 
 
+@pytest.mark.slow
+def test_knots_and_refits_execute_fewer_operations_than_they_have_lanes(executed):
+    X, Y = large_problem(300, 600, lanes=4000)
+
+    def fit(design, y):
+        return sj.refit(design, y, sj.lasso_until(design, y, max_features=4, fallback=False))
+
+    refits, operations = executed(partial(jax.jit(jax.vmap(fit, (None, 0))), sj.gram_design(X), Y))
+    assert refits.converged.all()
+    assert 0 < operations < len(Y)
+
+
 def test_a_path_under_jit_executes_a_few_operations_for_each_pivot(executed):
     """A pivot alone has about thirty. The others certify and choose the working sets."""
     X, (y,) = large_problem(300, 2000, lanes=1)
