@@ -86,8 +86,10 @@ def _solve_lanes(backend: Backend, batch: Batch[System]) -> Unknowns:
         get=lambda system: system[0].problem,
         put=lambda system, problem: (system[0]._replace(problem=problem), system[1]),
     )
-    with_gram = length == 1 and gram_pays(problem, length, batch.size, rounds=1)
-    if backend.has_kernels and suits_supports(batch):
+    is_on_supports = backend.has_kernels and suits_supports(batch)
+    rounds = 1 / 8 if is_on_supports else 1  # a support costs far less than a working set
+    with_gram = length == 1 and gram_pays(problem, length, batch.size, rounds)
+    if is_on_supports:
         return solve_on_supports(share(batch, with_gram=with_gram, must_transpose=True))
     batch = share(batch, with_gram=with_gram, needs_columns=right_side.force is not None)
     if problem.penalty.is_l1:
