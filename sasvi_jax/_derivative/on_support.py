@@ -17,7 +17,7 @@ from sasvi_jax._lanes.batch import Batch
 from sasvi_jax._lanes.cpu_kernel import one_kernel
 from sasvi_jax._lanes.indexing import entry, gather, put, row_of
 from sasvi_jax._lanes.products import dot, folded_dot
-from sasvi_jax._lanes.slots import TILE, Index, InSlots, OfRow, RowLoops
+from sasvi_jax._lanes.slots import TILE, Index, InSlots, OfRow, RowLoops, tile_of
 from sasvi_jax._path.sharing import transposing_pays
 from sasvi_jax._path.sizes import fits_shared
 from sasvi_jax._problem.loss import Vector
@@ -82,11 +82,9 @@ def solve_on_supports(batch: Batch[System]) -> Unknowns:
         point, right_side = batch.lane(jnp.int32(0))
         size = TILE * (_largest_support(point) // TILE + 1)  # the last row is scratch space
         # They differ, or XLA would copy one to make another, and then decline the kernel.
-        out = jax.tree.map(
-            lambda x, blank: jnp.full((batch.size, *x.shape), blank, x.dtype),
-            right_side,
-            Unknowns(*(None if x is None else blank for blank, x in enumerate(right_side))),  # type: ignore[arg-type]
-        )
+        parts, structure = jax.tree.flatten(right_side)
+        blanks = (jnp.full((batch.size, *x.shape), n, x.dtype) for n, x in enumerate(parts))
+        out = jax.tree.unflatten(structure, blanks)
         start = jnp.zeros((size, size), point.problem.dtype), out
         return loops.fori_loop(0, batch.size, solve_next, loops.varying_like(start, batch))[1]
 
@@ -156,12 +154,10 @@ def _factorise(point: Linearisation, scratch: Float[Array, "s s"]) -> _Factor:
             factor.used + is_kept,
         )
 
-    queue, n_active = loops.fori_loop(
-        0, active.size, enlist, (jnp.zeros_like(active, jnp.int32), zero)
-    )
-    return loops.fori_loop(
-        0, n_active, border, _Factor(scratch, jnp.zeros(len(scratch), jnp.int32), zero)
-    )
+    nobody = jnp.zeros_like(active, jnp.int32), zero
+    queue, n_active = loops.fori_loop(0, active.size, enlist, nobody)
+    empty = _Factor(scratch, jnp.zeros(len(scratch), jnp.int32), zero)
+    return loops.fori_loop(0, n_active, border, empty)
 
 
 def _forward(factor: _Factor, value: OfRow) -> Slots:
@@ -169,16 +165,14 @@ def _forward(factor: _Factor, value: OfRow) -> Slots:
 
     def substitute(slot: Index, solved: Slots) -> Slots:
         def add_tile(tile: Index, total: Array) -> Array:
-            own = lax.dynamic_slice(
-                factor.lower, (slot, tile * TILE), (1, TILE), allow_negative_indices=False
-            )[0]
-            return total + own * lax.dynamic_slice_in_dim(
-                solved, tile * TILE, TILE, allow_negative_indices=False
+            first = tile * TILE
+            return (
+                total
+                + tile_of(factor.lower, slot, first)[0] * tile_of(solved[None], 0 * slot, first)[0]
             )
 
-        terms = loops.fori_loop(
-            0, lax.div(slot, jnp.int32(TILE)) + 1, add_tile, jnp.zeros_like(solved, shape=TILE)
-        )
+        tiles = lax.div(slot, jnp.int32(TILE)) + 1  # `solved` is still zero from `slot` on
+        terms = loops.fori_loop(0, tiles, add_tile, jnp.zeros_like(solved, shape=TILE))
         rest = value(slot) - dot(terms, jnp.ones_like(terms))
         return put(solved, slot, rest / gather(factor.lower, slot, slot))
 

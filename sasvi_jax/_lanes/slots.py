@@ -141,7 +141,7 @@ class RowLoops(WholeArrays):
     def product(self, weight: OfRow, square: Float[Array, "s s"], used: Index) -> Array:
         def one_tile(tile: Index, whole: Array) -> Array:
             def add(row: Index, total: Array) -> Array:
-                return total + weight(row) * _tile(square, row, tile * TILE)[0]
+                return total + weight(row) * tile_of(square, row, tile * TILE)[0]
 
             total = loops.fori_loop(0, used, add, jnp.zeros(TILE, square.dtype))
             return lax.dynamic_update_slice(whole, total, [tile * TILE], **_UNCHECKED)
@@ -162,7 +162,7 @@ class RowLoops(WholeArrays):
 
             # With one shape from the read to the write, XLA does both in place.
             def add(row: Index, square: Array) -> Array:
-                rest = _tile(square, row, first) * kept * (row != cleared).astype(part.dtype)
+                rest = tile_of(square, row, first) * kept * (row != cleared).astype(part.dtype)
                 new = rest + entry(left, row) * part
                 return lax.dynamic_update_slice(square, new, (row, first), **_UNCHECKED)
 
@@ -201,5 +201,5 @@ def _trips(total: Index, each: int) -> Index:
     return lax.div(total + (each - 1), jnp.int32(each))
 
 
-def _tile(square: Float[Array, "s s"], row: Index, first: Index) -> Array:
+def tile_of(square: Float[Array, "m s"], row: Index, first: Index) -> Array:
     return lax.dynamic_slice(square, (row, first), (1, TILE), **_UNCHECKED)

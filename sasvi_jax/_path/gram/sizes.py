@@ -35,9 +35,7 @@ def gram_sizes(
         slots = TILE * (-(-(room + 2) // TILE) | 1)
     own = 2 * p + n + inputs.lambdas.size * (2 * places if places else p)
     entries = _CPU_WAVE_ENTRIES
-    if (
-        problem.gram is None and inputs.until is None
-    ):  # a lane that waits for its next round holds only its support
+    if problem.gram is None and inputs.until is None:  # a waiting lane holds only its support
         own, entries = 3 * slots + 2 * n + (2 * places if places else 0), 2 * entries
     elif not backend.has_kernels:
         own += 6 * p + 3 * slots * (slots + TILE)

@@ -35,7 +35,7 @@ from sasvi_jax._solver.gram_pivots import Support, with_matrices
 _UNPROVED = 1e30  # the gap of a stop that has yet to be certified from X
 _MOST_CANCELLED = 1e-3  # of the part of ‖r‖² that depends on λ
 _MOST_UNPENALISED = 6 * TILE
-_MOST_MARGIN = 5e-4
+_MOST_MARGIN = 5e-4  # of λ, for the rounding of a knot
 
 
 def solve_until(batch: Batch[PathInputs], backend: Backend) -> PartialPath:
@@ -106,6 +106,9 @@ def _is_in_doubt(inputs: PathInputs, end: Search) -> Bool[Array, ""]:
 
 
 def _finish(inputs: PathInputs, rows: Solution, _reached: Index) -> PartialPath:
+    if (places := inputs.settings.max_nonzero) is not None:  # no proof can mend an overflow
+        is_cut = (rows.report.n_nonzero > places) & (rows.report.gap < jnp.inf)
+        rows = rows._replace(report=rows.report._replace(gap=jnp.where(is_cut, 0, rows.report.gap)))
     gap, tol = rows.report.gap[0], inputs.settings.tol
     is_open = max_over_lanes(((gap > tol) & (gap < jnp.inf)).astype(jnp.int32))
     gaps = loops.switch(is_open, [lambda _, rows: rows.report.gap, _gap_from_x], inputs, rows)

@@ -33,7 +33,7 @@ class Turn(NamedTuple):
 
     knot: Entry
     is_next: Bool[Array, ""]  # the support is full
-    is_passed: Bool[Array, ""]  # it did, so the path goes back to it
+    is_passed: Bool[Array, ""]  # it had too many, so the path goes back to that knot
     is_in_doubt: Bool[Array, ""]  # rounding may have changed the order of two knots
 
 

@@ -335,6 +335,14 @@ def test_a_compact_float32_code_has_the_derivative_of_its_constraint():
 
 
 @pytest.mark.slow
+def test_a_compact_code_that_overflows_has_no_gap():
+    X, y, _ = problems.regression()
+    with pytest.warns(sj.ConvergenceWarning, match="exceeds max_nonzero"):
+        fit = sj.lasso_until(X, y, residual_norm=1.0, max_nonzero=2)
+    assert (fit.status, fit.gap) == (sj.Status.OVERFLOW, np.inf)
+
+
+@pytest.mark.slow
 def test_an_unreached_residual_warns():
     with pytest.warns(sj.ConvergenceWarning, match="no fit has so small a residual_norm"):
         sj.lasso_until([[1.0], [0.0]], [3.0, 1.0], residual_norm=0.5)
