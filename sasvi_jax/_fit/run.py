@@ -35,11 +35,12 @@ def run_fit(
     settings: Settings,
     model: FittedModel | None = None,
     until: Until | None = None,
+    stacklevel: int = 4,
 ) -> Any:
     if settings.fixed_steps and lambdas is None and data.model.may_have_unpenalised:
         raise ValueError("fixed_steps needs lambdas if a penalty_weight may be 0: see lambda_grid")
     result = fit(data, lambdas, settings, until=until)
-    report_status(data, result.status, result.gap, settings, stacklevel=4, n_kept=result.n_kept)
+    report_status(data, result.status, result.gap, settings, stacklevel, n_kept=result.n_kept)
     return with_model(result, model)
 
 

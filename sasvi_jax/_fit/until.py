@@ -68,4 +68,4 @@ def lasso_until(
     until = check_limits(data, max_features, residual_norm, l1_norm, min_lambda)
     settings = check_settings(data, "none", "auto", tol, max_steps, max_nonzero, fallback=fallback)
     any_lambda = np.ones((), data.y.dtype)
-    return run_fit(data, any_lambda, settings, fitted_model("squared", model), until)
+    return run_fit(data, any_lambda, settings, fitted_model("squared", model), until, stacklevel=3)

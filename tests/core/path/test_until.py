@@ -344,8 +344,9 @@ def test_a_compact_code_that_overflows_has_no_gap():
 
 @pytest.mark.slow
 def test_an_unreached_residual_warns():
-    with pytest.warns(sj.ConvergenceWarning, match="no fit has so small a residual_norm"):
+    with pytest.warns(sj.ConvergenceWarning, match="no fit has so small a residual_norm") as caught:
         sj.lasso_until([[1.0], [0.0]], [3.0, 1.0], residual_norm=0.5)
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(
