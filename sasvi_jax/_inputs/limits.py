@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.tree import static
 from jaxtyping import Array, Bool
 
-from sasvi_jax._inputs.arrays import positive_array, require, shaped_array, static_count
+from sasvi_jax._inputs.arrays import positive_array, require, shaped_array
+from sasvi_jax._inputs.settings import check_max_features
 from sasvi_jax._problem.data import Data
 from sasvi_jax._problem.loss import Scalar
 from sasvi_jax._problem.units import Units, reciprocal
@@ -62,9 +63,7 @@ def check_limits(
         require(name, checked, lambda limit: limit >= 0, "be at least 0")
         return checked
 
-    if max_features is not None:
-        max_features = static_count("max_features", max_features, least=0)
-        max_features = max_features if max_features < data.design.shape[1] else None
+    max_features = check_max_features(max_features, data)
     if min_lambda is not None:
         min_lambda = positive_array("min_lambda", min_lambda, (), data.y.dtype)
     norms = norm("residual_norm", residual_norm), norm("l1_norm", l1_norm)

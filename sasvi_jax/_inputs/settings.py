@@ -89,9 +89,7 @@ def check_settings(
             max_nonzero = min(max_nonzero, data.design.shape[1])
     if warm_start is not None:
         warm_start = coefficients("warm_start", warm_start, data.coef_shape, dtype).reshape(-1)
-    if max_features is not None:
-        max_features = static_count("max_features", max_features, least=0)
-        max_features = max_features if max_features < data.design.shape[1] else None
+    max_features = check_max_features(max_features, data)
     if fixed_steps is not None:
         fixed_steps = max_steps = _check_fixed_steps(data, rule, solver, fixed_steps)
     if max_kept is not None:
@@ -141,6 +139,14 @@ def _check_fixed_steps(data: Data, rule: Any, solver: str, value: Any) -> int:
         if applies:
             raise ValueError(f"fixed_steps is not offered with {option}")
     return min(static_count("fixed_steps", value), _MOST_STEPS)
+
+
+def check_max_features(value: Any, data: Data) -> int | None:
+    """None if it is no limit."""
+    if value is None:
+        return None
+    limit = static_count("max_features", value, least=0)
+    return limit if limit < data.design.shape[1] else None
 
 
 def check_lambdas(lambdas: Any, data: Data) -> Float[Any, " L"] | None:
